@@ -1,0 +1,199 @@
+package testserver
+
+import (
+	"fmt"
+	"net"
+	"sync"
+	"sync/atomic"
+	"time"
+)
+
+// Proxy forwards TCP connections from a loopback port to a server, and can
+// make the network between them fail. It is safe for concurrent use.
+type Proxy struct {
+	listener net.Listener
+	target   string
+	workers  sync.WaitGroup
+
+	dials, sent, received atomic.Int64
+
+	mu      sync.Mutex
+	links   map[*link]struct{}
+	faults  faults
+	resumed chan struct{} // closed and replaced by Resume
+}
+
+type faults struct {
+	refuse bool
+	hang   bool
+	delay  time.Duration
+}
+
+// A link is a client's connection and its counterpart to the server.
+type link struct {
+	client, server net.Conn
+	once           sync.Once
+	closed         chan struct{}
+}
+
+func (l *link) close() {
+	l.once.Do(func() {
+		close(l.closed)
+		_ = l.client.Close()
+		_ = l.server.Close()
+	})
+}
+
+// StartProxy starts a proxy to target, a host and port.
+func StartProxy(target string) (*Proxy, error) {
+	listener, err := net.Listen("tcp", address(0))
+	if err != nil {
+		return nil, fmt.Errorf("testserver: %w", err)
+	}
+	p := &Proxy{listener: listener, target: target, links: map[*link]struct{}{}, resumed: make(chan struct{})}
+	p.workers.Go(p.accept)
+	return p, nil
+}
+
+// Addr returns the host and port that clients connect to.
+func (p *Proxy) Addr() string { return p.listener.Addr().String() }
+
+// Dials returns how many connections clients have made, refused ones included.
+func (p *Proxy) Dials() int64 { return p.dials.Load() }
+
+// BytesSent returns how many bytes have been forwarded to the server.
+func (p *Proxy) BytesSent() int64 { return p.sent.Load() }
+
+// BytesReceived returns how many bytes have been forwarded to clients.
+func (p *Proxy) BytesReceived() int64 { return p.received.Load() }
+
+// Refuse closes every new connection until Resume. Open ones go on working.
+func (p *Proxy) Refuse() {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	p.faults.refuse = true
+}
+
+// Cut closes the open connections and refuses new ones until Resume.
+func (p *Proxy) Cut() {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	p.faults.refuse = true
+	for l := range p.links {
+		l.close()
+	}
+}
+
+// Hang holds back all traffic until Resume. Connections stay open, new ones
+// are accepted, and nothing is lost.
+func (p *Proxy) Hang() {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	p.faults.hang = true
+}
+
+// Delay holds each chunk of traffic for d, in each direction, until Resume.
+func (p *Proxy) Delay(d time.Duration) {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	p.faults.delay = d
+}
+
+// Resume ends all faults.
+func (p *Proxy) Resume() {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	p.faults = faults{}
+	close(p.resumed)
+	p.resumed = make(chan struct{})
+}
+
+// Close ends all connections and waits for the proxy's goroutines.
+func (p *Proxy) Close() error {
+	err := p.listener.Close()
+	p.Cut()
+	p.workers.Wait()
+	return err
+}
+
+func (p *Proxy) accept() {
+	for {
+		client, err := p.listener.Accept()
+		if err != nil {
+			return
+		}
+		p.dials.Add(1)
+		p.workers.Go(func() { p.serve(client) })
+	}
+}
+
+func (p *Proxy) serve(client net.Conn) {
+	server, err := net.Dial("tcp", p.target)
+	if err != nil {
+		_ = client.Close()
+		return
+	}
+	l := &link{client: client, server: server, closed: make(chan struct{})}
+	if !p.admit(l) {
+		l.close()
+		return
+	}
+	defer p.forget(l)
+	p.workers.Go(func() { p.forward(l, server, client, &p.sent) })
+	p.forward(l, client, server, &p.received)
+}
+
+func (p *Proxy) admit(l *link) bool {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	if p.faults.refuse {
+		return false
+	}
+	p.links[l] = struct{}{}
+	return true
+}
+
+func (p *Proxy) forget(l *link) {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	delete(p.links, l)
+}
+
+// forward copies one direction of a link, and closes the link when it ends.
+func (p *Proxy) forward(l *link, dst, src net.Conn, count *atomic.Int64) {
+	defer l.close()
+	buffer := make([]byte, 32<<10)
+	for {
+		n, readErr := src.Read(buffer)
+		if !p.sitOutFaults(l) {
+			return
+		}
+		// Counted first, so that whoever has read the bytes sees them counted.
+		count.Add(int64(n))
+		if _, err := dst.Write(buffer[:n]); err != nil || readErr != nil {
+			return
+		}
+	}
+}
+
+// sitOutFaults waits until traffic may pass, and reports whether l is still open.
+func (p *Proxy) sitOutFaults(l *link) bool {
+	p.mu.Lock()
+	faults, resumed := p.faults, p.resumed
+	p.mu.Unlock()
+
+	var delayed <-chan time.Time // nil, and so never ready, during a hang
+	if !faults.hang {
+		if faults.delay == 0 {
+			return true
+		}
+		delayed = time.After(faults.delay)
+	}
+	select {
+	case <-delayed:
+	case <-resumed:
+	case <-l.closed:
+		return false
+	}
+	return true
+}
