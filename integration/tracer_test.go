@@ -1,0 +1,99 @@
+package integration
+
+import (
+	"context"
+	"strings"
+	"sync"
+	"testing"
+
+	"github.com/jackc/pgx/v5"
+)
+
+// A tracer counts the statements that pgx is asked to run, and can stop them
+// at gates. It does not see the wrapper's own lookups, which go through pgconn.
+// The zero value is ready, and it is safe for concurrent use.
+type tracer struct {
+	mu     sync.Mutex
+	counts map[string]int
+	sum    int
+	traps  []trap
+}
+
+// A trap sends one statement through a gate.
+type trap struct {
+	text     string
+	answered bool // whether it springs after the server's answer, or before sending
+	gate     *gate
+}
+
+// count returns how often exactly this text has reached the server.
+func (tr *tracer) count(query string) int {
+	tr.mu.Lock()
+	defer tr.mu.Unlock()
+	return tr.counts[query]
+}
+
+// total returns how many statements have reached the server.
+func (tr *tracer) total() int {
+	tr.mu.Lock()
+	defer tr.mu.Unlock()
+	return tr.sum
+}
+
+// holdBefore stops the next statement that contains text just before pgx sends it.
+func (tr *tracer) holdBefore(t testing.TB, text string) *gate {
+	return tr.arm(trap{text: text, gate: newGate(t)})
+}
+
+// holdAfter stops the next statement that contains text once the server has
+// finished it, before pgx tells its caller so. Tx.Commit sends "commit".
+func (tr *tracer) holdAfter(t testing.TB, text string) *gate {
+	return tr.arm(trap{text: text, answered: true, gate: newGate(t)})
+}
+
+func (tr *tracer) arm(trap trap) *gate {
+	tr.mu.Lock()
+	defer tr.mu.Unlock()
+	tr.traps = append(tr.traps, trap)
+	return trap.gate
+}
+
+// spring removes the first trap that fits and returns its gate, or nil.
+func (tr *tracer) spring(query string, answered bool) *gate {
+	tr.mu.Lock()
+	defer tr.mu.Unlock()
+	for i, trap := range tr.traps {
+		if trap.answered == answered && strings.Contains(query, trap.text) {
+			tr.traps = append(tr.traps[:i], tr.traps[i+1:]...)
+			return trap.gate
+		}
+	}
+	return nil
+}
+
+func (tr *tracer) record(query string) {
+	tr.mu.Lock()
+	defer tr.mu.Unlock()
+	if tr.counts == nil {
+		tr.counts = map[string]int{}
+	}
+	tr.counts[query]++
+	tr.sum++
+}
+
+type tracedQueryKey struct{}
+
+func (tr *tracer) TraceQueryStart(ctx context.Context, _ *pgx.Conn, data pgx.TraceQueryStartData) context.Context {
+	tr.record(data.SQL)
+	if g := tr.spring(data.SQL, false); g != nil {
+		g.pass()
+	}
+	return context.WithValue(ctx, tracedQueryKey{}, data.SQL)
+}
+
+func (tr *tracer) TraceQueryEnd(ctx context.Context, _ *pgx.Conn, _ pgx.TraceQueryEndData) {
+	query, _ := ctx.Value(tracedQueryKey{}).(string)
+	if g := tr.spring(query, true); g != nil {
+		g.pass()
+	}
+}
