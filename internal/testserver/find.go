@@ -16,7 +16,7 @@ import (
 const postgresBinEnv = "QUERYCACHE_PG_BIN"
 
 // postgresPlaces lists where packages put servers that are not on the PATH.
-// scripts/servers.sh looks in the same places.
+// scripts/install.sh looks in the same places.
 var postgresPlaces = []string{
 	"/usr/lib/postgresql/*/bin",
 	"/usr/pgsql-*/bin",
@@ -38,7 +38,7 @@ func findPostgres() (string, error) {
 			return dir, nil
 		}
 	}
-	return "", fmt.Errorf("testserver: no PostgreSQL server found; run scripts/servers.sh to install one, or set %s to the directory of initdb", postgresBinEnv)
+	return "", fmt.Errorf("testserver: no PostgreSQL server found; run scripts/install.sh to install one, or set %s to the directory of initdb", postgresBinEnv)
 }
 
 // postgresCandidates lists the installation on the PATH, then the packaged
@@ -81,5 +81,5 @@ func findRedis() (string, error) {
 			return path, nil
 		}
 	}
-	return "", errors.New("testserver: redis-server is not on the PATH; run scripts/servers.sh to install it")
+	return "", errors.New("testserver: redis-server is not on the PATH; run scripts/install.sh to install it")
 }

@@ -1,0 +1,24 @@
+MODULES := . integration
+FUZZTIME ?= 20s
+
+.PHONY: test demo lint fuzz
+
+# Run every test, with the race detector, on throwaway servers.
+test:
+	@scripts/install.sh cc postgres redis
+	@set -e; for module in $(MODULES); do (set -x; go -C $$module test -race ./...); done
+
+# Run the example shop on a throwaway PostgreSQL, or on DATABASE_URL if it is set.
+demo:
+	@scripts/install.sh cc $(if $(value DATABASE_URL),,postgres)
+	go run ./examples/shop
+
+# Check formatting, vet, build and lint all code, tests included.
+lint:
+	@scripts/install.sh cc
+	@scripts/lint.sh $(MODULES)
+
+# Run each fuzz target for FUZZTIME.
+fuzz:
+	@scripts/install.sh cc
+	@scripts/fuzz.sh $(FUZZTIME)
