@@ -36,6 +36,9 @@ require (
 	pgregory.net/rapid v1.3.0 // indirect
 )
 
-require github.com/querycache/querycache v0.0.0
+require (
+	github.com/jackc/puddle/v2 v2.2.3
+	github.com/querycache/querycache v0.0.0
+)
 
 replace github.com/querycache/querycache => ..

@@ -1,0 +1,124 @@
+package integration
+
+import (
+	"database/sql"
+	"runtime"
+	"strconv"
+	"strings"
+	"testing"
+)
+
+func TestEntryLimit(t *testing.T) {
+	config := cacheEverything()
+	config.MaxEntryBytes = 16 << 10
+	d := newDatabase(t)
+	c := comparison{d.bare(), d.wrapped(config)}
+
+	for _, tc := range []struct {
+		rows, width int
+		cached      bool
+	}{
+		{1, 8 << 10, true},
+		{50, 100, true},
+		{1, 17 << 10, false},
+		{200, 100, false},
+		{20_000, 0, false},
+	} {
+		want, hit := c.query(t, `SELECT n, repeat('x', $2) FROM generate_series(1, $1::int) AS n`, tc.rows, tc.width)
+		if len(want.Rows) != tc.rows || hit != tc.cached {
+			t.Errorf("%+v: got %d rows, hit: %t", tc, len(want.Rows), hit)
+		}
+	}
+}
+
+func TestMemoryLimit(t *testing.T) {
+	const entries, width = 100, 10 << 10
+	d := newDatabase(t)
+	// Each key is read once, so the hits of a pass cannot exceed what was held before it.
+	pass := func(p *pool) (hits int) {
+		for i := range entries {
+			if p.probe(t, `SELECT repeat('x', $1) || $2`, width, strconv.Itoa(i)).is(strings.Repeat("x", width) + strconv.Itoa(i)) {
+				hits++
+			}
+		}
+		return hits
+	}
+
+	roomy := d.wrapped(cacheEverything())
+	pass(roomy)
+	if hits := pass(roomy); hits != entries {
+		t.Errorf("with room for all, %d of %d entries were kept", hits, entries)
+	}
+
+	const room = 20
+	config := cacheEverything()
+	config.MaxBytes, config.MaxEntryBytes = room*width, 2*width
+	tight := d.wrapped(config)
+	pass(tight)
+	// Eviction runs in the background.
+	eventually(t, "the cache holds some entries, and no more than fit", func() bool {
+		hits := pass(tight)
+		return 0 < hits && hits <= room
+	})
+}
+
+func liveHeap() int64 {
+	var stats runtime.MemStats
+	runtime.GC()
+	runtime.ReadMemStats(&stats)
+	return int64(stats.HeapAlloc)
+}
+
+func TestLargeResultStreams(t *testing.T) {
+	const (
+		count, width = 1024, 64 << 10
+		size         = count * width // far more than socket buffers hold
+	)
+	p, proxy := newDatabase(t).proxied(cacheEverything())
+	p.probe(t, readT).fills("one")
+	heap := liveHeap()
+
+	rows, err := p.Query(`SELECT n, repeat('x', $2)::bytea FROM generate_series(1, $1::int) AS n`, count, width)
+	must(t, err)
+	defer rows.Close()
+	if received := proxy.BytesReceived(); received > size/2 {
+		t.Errorf("%d of %d bytes were fetched before the first row", received, size)
+	}
+
+	seen := 0
+	for rows.Next() {
+		seen++
+		var n int
+		var payload sql.RawBytes
+		must(t, rows.Scan(&n, &payload))
+		if n != seen || len(payload) != width {
+			t.Fatalf("row %d has number %d and %d bytes", seen, n, len(payload))
+		}
+		if seen == count {
+			if grown := liveHeap() - heap; grown > size/4 {
+				t.Errorf("the heap grew by %d bytes over a result of %d", grown, size)
+			}
+		}
+	}
+	must(t, rows.Err())
+	if seen != count {
+		t.Errorf("got %d rows, want %d", seen, count)
+	}
+	p.probe(t, readT).hits("one")
+}
+
+func TestClosingEarlyStoresNoPartOfAResult(t *testing.T) {
+	config := cacheEverything()
+	config.MaxEntryBytes = 4 << 10
+	d := newDatabase(t)
+	c := comparison{d.bare(), d.wrapped(config)}
+	c.wrapped.SetMaxOpenConns(1)
+
+	const query = `SELECT n FROM generate_series(1, $1::int) AS n`
+	for count, cached := range map[int]bool{10: true, 10_000: false} {
+		must(t, c.wrapped.QueryRow(query, count).Scan(new(int)))
+		if _, hit := c.query(t, query, count); hit != cached {
+			t.Errorf("%d rows: hit: %t, want %t", count, hit, cached)
+		}
+	}
+}
