@@ -1,0 +1,100 @@
+package querycache
+
+import (
+	"context"
+	"maps"
+	"slices"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/querycache/querycache/internal/catalog"
+	"github.com/querycache/querycache/internal/version"
+	"github.com/querycache/querycache/providers"
+	"github.com/querycache/querycache/providers/memstore"
+)
+
+// A Cache holds query results for the drivers and connectors that it wraps. One Cache can serve
+// several pools and databases. It is safe for concurrent use.
+type Cache struct {
+	config       Config
+	declarations []catalog.Declaration
+	started      time.Time
+
+	versions   *version.Table
+	memory     providers.Memory
+	statements *statements
+	flights    flights
+	counters   counters
+
+	closed atomic.Bool
+	// life ends at Close, which waits for the workers.
+	life    context.Context
+	stop    context.CancelFunc
+	workers sync.WaitGroup
+
+	mu         sync.Mutex
+	connectors map[*connector]struct{}
+}
+
+// New returns a Cache, or an error that names each field of config that is wrong.
+// It opens no connection.
+func New(config Config) (*Cache, error) {
+	config, err := config.checked()
+	if err != nil {
+		return nil, err
+	}
+	c := &Cache{config: config, versions: version.NewTable(), memory: config.Memory, connectors: map[*connector]struct{}{}}
+	if c.declarations, err = config.declarations(); err != nil {
+		return nil, err
+	}
+	forStatements := config.MaxBytes / 8
+	if c.memory == nil {
+		c.memory = memstore.New(config.MaxBytes - forStatements)
+	}
+	c.statements = newStatements(max(forStatements, 1<<20))
+	if c.started = time.Now(); config.Now != nil {
+		c.started = config.Now()
+	}
+	c.life, c.stop = context.WithCancel(context.Background())
+	return c, nil
+}
+
+// Close stops the cache's goroutines and closes its own connections. Pools that were opened
+// through it keep working, and their statements pass straight to the database.
+func (c *Cache) Close() error {
+	c.mu.Lock()
+	c.closed.Store(true)
+	c.mu.Unlock()
+	c.stop()
+	for _, connector := range c.openConnectors() {
+		connector.stop()
+	}
+	c.workers.Wait()
+	return nil
+}
+
+// spawn runs work on a goroutine that Close waits for. It reports false after Close.
+func (c *Cache) spawn(work func()) bool {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if c.closed.Load() {
+		return false
+	}
+	c.workers.Go(work)
+	return true
+}
+
+func (c *Cache) openConnectors() []*connector {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	return slices.Collect(maps.Keys(c.connectors))
+}
+
+// now is the time since New, by the clock that measures lifetimes.
+func (c *Cache) now() time.Duration {
+	if c.config.Now != nil {
+		return c.config.Now().Sub(c.started)
+	}
+	return time.Since(c.started)
+}

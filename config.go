@@ -1,0 +1,109 @@
+package querycache
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"maps"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/querycache/querycache/internal/analysis"
+	"github.com/querycache/querycache/internal/catalog"
+	"github.com/querycache/querycache/providers"
+)
+
+// Config configures a [Cache]. The zero value caches marked queries in memory.
+type Config struct {
+	// Policy says which unmarked queries are cached, and how. The default caches none.
+	Policy Policy
+
+	// MaxBytes bounds the memory for entries and parsed statements. The default is 64 MiB.
+	MaxBytes int64
+	// MaxEntryBytes bounds one entry. A larger result streams and is not stored.
+	// The default is 1 MiB, or an eighth of MaxBytes if that is less.
+	MaxEntryBytes int64
+	// Memory replaces the built-in memory tier, and bounds its own size.
+	Memory providers.Memory
+
+	// SchemaInterval is how often the catalog is checked for changes that did not come through
+	// the wrapper. The default is 5 seconds.
+	SchemaInterval time.Duration
+	// CommitGrace is how long the tables of a commit with an unknown outcome stay uncached, when
+	// the cache cannot watch the server process that has it. The default is 30 seconds.
+	CommitGrace time.Duration
+	// Functions declares what functions do that the cache cannot see into: those with dynamic
+	// SQL, and those in languages other than SQL and PL/pgSQL. The keys are names as SQL
+	// spells them, bare or qualified.
+	Functions map[string]Function
+
+	// OnEvent is called for every [Event], on the goroutine where it happens, so it must be
+	// quick and safe for concurrent use. A panic in it is counted as an error and goes no further.
+	OnEvent func(context.Context, Event)
+	// Now replaces the clock that measures the lifetimes of entries. It is meant for tests.
+	Now func() time.Time
+}
+
+// A Function declares all that a function does beyond what its body shows.
+// A function marked VOLATILE is not cached, declared or not.
+type Function struct {
+	// Reads and Writes name tables and views as SQL spells them.
+	Reads, Writes []string
+	// Settings names the settings that it reads, such as "app.tenant".
+	Settings []string
+}
+
+// checked returns the configuration with its defaults, or all that is wrong with it.
+func (c Config) checked() (Config, error) {
+	var errs []error
+	refuse := func(wrong bool, field, why string) {
+		if wrong {
+			errs = append(errs, fmt.Errorf("querycache: Config.%s %s", field, why))
+		}
+	}
+	const negative = "is negative: leave it zero for the default"
+	refuse(c.MaxBytes < 0, "MaxBytes", negative)
+	refuse(c.MaxEntryBytes < 0, "MaxEntryBytes", negative)
+	refuse(c.SchemaInterval < 0, "SchemaInterval", negative)
+	refuse(c.CommitGrace < 0, "CommitGrace", negative)
+	if err := c.Policy.check(); err != nil {
+		refuse(true, "Policy:", err.Error())
+	}
+
+	c.MaxBytes = cmp.Or(c.MaxBytes, 64<<20)
+	refuse(c.MaxBytes > 0 && c.MaxEntryBytes > c.MaxBytes, "MaxEntryBytes", "is more than Config.MaxBytes: lower the one or raise the other")
+	c.MaxEntryBytes = min(cmp.Or(c.MaxEntryBytes, min(1<<20, c.MaxBytes/8)), 1<<30)
+	c.SchemaInterval = cmp.Or(c.SchemaInterval, 5*time.Second)
+	c.CommitGrace = cmp.Or(c.CommitGrace, 30*time.Second)
+	return c, errors.Join(errs...)
+}
+
+func (c *Config) declarations() ([]catalog.Declaration, error) {
+	var declarations []catalog.Declaration
+	for _, name := range slices.Sorted(maps.Keys(c.Functions)) {
+		f := c.Functions[name]
+		names, err := parseNames(slices.Concat([]string{name}, f.Reads, f.Writes))
+		if err != nil {
+			return nil, fmt.Errorf("querycache: Config.Functions: %w", err)
+		}
+		d := catalog.Declaration{Function: names[0], Reads: names[1 : 1+len(f.Reads)], Writes: names[1+len(f.Reads):]}
+		for _, setting := range f.Settings {
+			d.Settings = append(d.Settings, strings.ToLower(setting))
+		}
+		declarations = append(declarations, d)
+	}
+	return declarations, nil
+}
+
+func parseNames(spelled []string) ([]analysis.Name, error) {
+	names := make([]analysis.Name, len(spelled))
+	for i, s := range spelled {
+		var err error
+		if names[i], err = analysis.ParseName(s); err != nil {
+			return nil, err
+		}
+	}
+	return names, nil
+}

@@ -1,0 +1,53 @@
+package querycache
+
+import "context"
+
+type marking uint8
+
+const (
+	unmarked marking = iota
+	markedCacheable
+	markedNotCacheable
+)
+
+// marks are all that a context says to the cache. They never change.
+type marks struct {
+	marking marking
+	options optionList
+	scope   string
+}
+
+type marksKey struct{}
+
+var noMarks marks
+
+func marksOf(ctx context.Context) *marks {
+	if m, ok := ctx.Value(marksKey{}).(*marks); ok {
+		return m
+	}
+	return &noMarks
+}
+
+func mark(ctx context.Context, change func(*marks)) context.Context {
+	m := *marksOf(ctx)
+	change(&m)
+	return context.WithValue(ctx, marksKey{}, &m)
+}
+
+// Cacheable returns a context whose queries are cached, whatever the policy says, wherever that
+// is safe. Its options go on top of the policy's and those of enclosing calls.
+func Cacheable(ctx context.Context, opts ...Option) context.Context {
+	return mark(ctx, func(m *marks) { m.marking, m.options = markedCacheable, m.options.with(opts) })
+}
+
+// NotCacheable returns a context whose queries go to the database. Its writes still invalidate.
+func NotCacheable(ctx context.Context) context.Context {
+	return mark(ctx, func(m *marks) { m.marking = markedNotCacheable })
+}
+
+// Scope returns a context whose queries share entries only with queries of the same scope.
+// Use it for a tenant that the cache cannot see, such as one set in a pgx hook. A write
+// invalidates entries of every scope. Scope does not mark queries cacheable.
+func Scope(ctx context.Context, name string) context.Context {
+	return mark(ctx, func(m *marks) { m.scope = name })
+}

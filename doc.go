@@ -1,0 +1,2 @@
+// Package querycache caches PostgreSQL query results behind database/sql.
+package querycache

@@ -1,0 +1,136 @@
+package querycache
+
+import (
+	"context"
+	"database/sql/driver"
+	"errors"
+
+	"github.com/querycache/querycache/internal/catalog"
+	"github.com/querycache/querycache/internal/result"
+)
+
+// A request is one statement on its way through the wrapper.
+type request struct {
+	sql  string
+	args []driver.NamedValue
+	stmt *stmt // if it was prepared
+
+	// These are set by analyze.
+	statement *statement
+	values    []driver.NamedValue // the values of $1, $2 and so on
+	plan      *plan
+	catalog   *catalog.Snapshot
+	noCatalog error
+}
+
+// errRenewed says that connecting gave a session other than the one that was planned for.
+// It goes no further than query.
+var errRenewed = errors.New("querycache: the session was renewed")
+
+// query sends a statement that returns rows down the read path or the write path.
+func (c *conn) query(ctx context.Context, r *request) (driver.Rows, error) {
+	for !c.cache.closed.Load() {
+		if err := c.analyze(ctx, r); err != nil {
+			return nil, err
+		}
+		var rows driver.Rows
+		var err error
+		if r.plan.passive {
+			rows, err = c.readRows(ctx, r)
+		} else {
+			rows, err = c.writeRows(ctx, r)
+		}
+		if err == nil || !errors.Is(err, errRenewed) {
+			return rows, err
+		}
+	}
+	if _, err := c.ready(ctx); err != nil {
+		return nil, err
+	}
+	return c.sendQuery(ctx, r)
+}
+
+// exec runs a statement whose rows nobody wants. It is never answered from the cache.
+func (c *conn) exec(ctx context.Context, r *request) (driver.Result, error) {
+	if _, err := c.ready(ctx); err != nil {
+		return nil, err
+	}
+	if c.cache.closed.Load() {
+		return c.sendExec(ctx, r)
+	}
+	if err := c.analyze(ctx, r); err != nil {
+		return nil, err
+	}
+	if r.plan.passive {
+		return c.sendExec(ctx, r)
+	}
+	var outcome driver.Result
+	err := c.write(ctx, r, func() (err error) {
+		outcome, err = c.sendExec(ctx, r)
+		return err
+	})
+	return outcome, err
+}
+
+// writeRows runs a statement that changes something and returns rows. It reads them before it
+// returns, so that the write is over however long the caller takes with them.
+func (c *conn) writeRows(ctx context.Context, r *request) (driver.Rows, error) {
+	if err := c.connect(ctx); err != nil {
+		return nil, err
+	}
+	c.cache.bypassed(ctx, r, r.plan.Uncacheable)
+	w, err := c.beginWrite(ctx, r)
+	if err != nil {
+		return nil, err
+	}
+	var out *rows
+	err = errPanicked
+	defer func() {
+		if out == nil || out.tail == nil {
+			w.end(ctx, err)
+		}
+	}()
+	inner, sendErr := c.sendQuery(ctx, r)
+	if sendErr != nil {
+		err = sendErr
+		return nil, err
+	}
+	if _, several := inner.(driver.RowsNextResultSet); several && r.statement.shape.Count != 1 {
+		out = &rows{conn: c, set: result.Empty(result.Describe(inner)), tail: inner}
+	} else {
+		out = c.buffer(inner)
+	}
+	if err = out.err; out.tail != nil {
+		out.done = func(err error) { w.end(ctx, err) }
+	}
+	return out, nil
+}
+
+// connect is ready, for a statement that has been planned already.
+func (c *conn) connect(ctx context.Context) error {
+	renewed, err := c.ready(ctx)
+	if renewed {
+		return errRenewed
+	}
+	return err
+}
+
+func (c *conn) sendQuery(ctx context.Context, r *request) (driver.Rows, error) {
+	if r.stmt != nil {
+		return r.stmt.sendQuery(ctx, r.args)
+	}
+	if queryer, ok := c.inner.(driver.QueryerContext); ok {
+		return queryer.QueryContext(ctx, r.sql, r.args)
+	}
+	return nil, driver.ErrSkip // database/sql prepares it instead
+}
+
+func (c *conn) sendExec(ctx context.Context, r *request) (driver.Result, error) {
+	if r.stmt != nil {
+		return r.stmt.sendExec(ctx, r.args)
+	}
+	if execer, ok := c.inner.(driver.ExecerContext); ok {
+		return execer.ExecContext(ctx, r.sql, r.args)
+	}
+	return nil, driver.ErrSkip
+}

@@ -1,0 +1,140 @@
+package analysis
+
+import (
+	"errors"
+	"fmt"
+	"slices"
+	"strings"
+)
+
+// maxBlocks bounds the blocks in a PL/pgSQL body, and so how deeply they can nest.
+const maxBlocks = 1000
+
+// standIn is a variable that takes the place of targets that the parser cannot resolve. If it
+// ever replaces the name of a table, that table is not found, which is the safe outcome.
+const standIn = "querycache_variable"
+
+// parseBody parses PL/pgSQL. The parser has no catalog, so it does not know which variables
+// are rows or cursors and refuses some valid bodies. Those are rewritten and tried again.
+func parseBody(body string, args []string, trigger bool) (*node, error) {
+	if text := Scan(body); text.Err != nil {
+		return nil, text.Err
+	}
+	words := codeTokens(body)
+	blocks := 0
+	for _, word := range words {
+		if isWord(word.text, "begin", "if", "loop", "case") {
+			blocks++
+		}
+	}
+	if blocks > maxBlocks {
+		return nil, errTooDeep
+	}
+	body = replaceTokens(body, []string{"return", "next", ";"}, "NULL;")
+
+	head := "CREATE FUNCTION f(" + standIn + " int"
+	for _, arg := range args {
+		if arg != "" {
+			head += `, "` + strings.ReplaceAll(arg, `"`, `""`) + `" int`
+		}
+	}
+	if head += ") RETURNS SETOF record"; trigger {
+		head = "CREATE FUNCTION f(" + standIn + " int) RETURNS trigger"
+	}
+	for range 64 {
+		tree, err := parseTree(parsePLpgSQL, head+" LANGUAGE plpgsql AS E'"+strings.NewReplacer(`\`, `\\`, "'", "''").Replace(body)+"'")
+		if err == nil {
+			return tree, nil
+		}
+		target, unknown := strings.CutSuffix(err.Error(), `" is not a known variable`)
+		if !unknown {
+			return nil, err
+		}
+		var pattern []string
+		for _, token := range codeTokens(strings.TrimPrefix(target, `"`)) {
+			pattern = append(pattern, token.text)
+		}
+		rewritten := replaceTokens(body, pattern, standIn)
+		if rewritten == body {
+			return nil, err
+		}
+		body = rewritten
+	}
+	return nil, errors.New("it assigns to too many fields of row variables")
+}
+
+type placedToken struct {
+	text string
+	end  int
+}
+
+func codeTokens(sql string) []placedToken {
+	var tokens []placedToken
+	t := tokenizer{sql: sql}
+	for kind, text := t.nextCode(); kind != tokenEnd; kind, text = t.nextCode() {
+		tokens = append(tokens, placedToken{text, t.pos})
+	}
+	return tokens
+}
+
+func startsWith(tokens []placedToken, pattern ...string) bool {
+	return len(pattern) > 0 && len(tokens) >= len(pattern) && slices.EqualFunc(tokens[:len(pattern)], pattern,
+		func(t placedToken, word string) bool { return isWord(strings.Trim(t.text, `"`), word) })
+}
+
+func replaceTokens(sql string, pattern []string, replacement string) string {
+	var b strings.Builder
+	tokens, done := codeTokens(sql), 0
+	for i := 0; i < len(tokens); i++ {
+		if startsWith(tokens[i:], pattern...) {
+			fmt.Fprint(&b, sql[done:tokens[i].end-len(tokens[i].text)], replacement)
+			i += len(pattern) - 1
+			done = tokens[i].end
+		}
+	}
+	return b.String() + sql[done:]
+}
+
+// withoutCursors turns the cursor statements of a body, which the parser refuses, into plain
+// ones that hold the same SQL. It reports whether the body opens or moves a cursor by hand.
+func withoutCursors(body string) (rewritten string, manual bool) {
+	var b strings.Builder
+	tokens, done := codeTokens(body), 0
+	replace := func(first, last int, text string) {
+		b.WriteString(body[done:tokens[first].end-len(tokens[first].text)] + text)
+		done = tokens[last].end
+	}
+	var declared []string
+	for i := 1; i+2 < len(tokens); i++ {
+		word, rest := tokens[i].text, tokens[i:]
+		starts := isWord(tokens[i-1].text, ";", "begin", "then", "else", "loop")
+		switch {
+		case tokens[i].end <= done:
+		case startsWith(rest[1:], "cursor"), startsWith(rest[1:], "scroll", "cursor"), startsWith(rest[1:], "no", "scroll", "cursor"):
+			declared = append(declared, word)
+		case isWord(word, "in") && isWord(rest[1].text, declared...) && isWord(rest[2].text, "loop", "("):
+			replace(i+1, i+1, "SELECT "+rowIf(rest[2].text == "("))
+		case starts && isWord(word, "open") && isLetter(rest[1].text[0]):
+			manual = true
+			if n := slices.IndexFunc(rest[:min(5, len(rest))], func(t placedToken) bool { return isWord(t.text, "for", "(", ";") }); n > 0 && isWord(rest[n].text, "for") {
+				replace(i, i+n, "")
+			} else {
+				replace(i, i+1, "PERFORM "+rowIf(rest[2].text == "("))
+			}
+		case starts && isWord(word, "fetch", "move", "close") && isLetter(rest[1].text[0]):
+			// A count in brackets may call a function, so such a statement is left to fail.
+			if n := slices.IndexFunc(rest, func(t placedToken) bool { return t.text == ";" || t.text == "(" }); n > 0 && rest[n].text == ";" {
+				manual = true
+				replace(i, i+n, "NULL;")
+			}
+		}
+	}
+	return b.String() + body[done:], manual
+}
+
+func rowIf(arguments bool) string {
+	if arguments {
+		return "ROW"
+	}
+	return "1"
+}

@@ -1,0 +1,115 @@
+package catalog
+
+import (
+	"slices"
+
+	"github.com/querycache/querycache/internal/analysis"
+	"github.com/querycache/querycache/internal/session"
+	"github.com/querycache/querycache/internal/version"
+)
+
+// maxCovers bounds the views and parents by whose names a table's readers can be invalidated.
+// Past it, they are invalidated by any name.
+const maxCovers = 16
+
+func (r *resolver) readName(read analysis.Read, sc scope) {
+	found, temp := r.lookup(read.Name, sc)
+	if temp == session.Active {
+		r.obscure("it reads a temporary view that may call functions", sc)
+	} else if temp != 0 {
+		r.refuse("it reads a temporary table", sc)
+	}
+	for _, rel := range found {
+		r.readRelation(rel, read.Only, sc)
+	}
+}
+
+func (r *resolver) readRelation(rel *relation, only bool, sc scope) {
+	whole, seen := r.read[rel]
+	r.read[rel] = whole || !only
+	if !only && !whole {
+		for _, child := range rel.children {
+			r.readRelation(child, false, sc)
+		}
+	}
+	if seen {
+		return
+	}
+	switch {
+	case rel.system:
+		r.refuse("it reads the system catalog "+rel.name.String(), sc)
+	case rel.kind == kindSequence:
+		r.refuse("it reads the sequence "+rel.name.String(), sc)
+	case rel.kind == kindForeign:
+		r.refuse("it reads the foreign table "+rel.name.String(), sc)
+	case rel.kind == kindView && rel.query != nil:
+		r.facts(&rel.query.Facts, sc.inside("view", rel.name))
+	}
+	r.policies(rel, sc)
+	r.useType(rel.rowType, false, sc)
+}
+
+func (r *resolver) policies(rel *relation, sc scope) {
+	for _, policy := range rel.policies {
+		r.facts(policy, sc.inside("a policy on", rel.name))
+	}
+}
+
+func (sc scope) inside(kind string, name analysis.Name) scope {
+	sc.in, sc.declared = kind+" "+name.String(), false
+	return sc
+}
+
+func (r *resolver) finishReads(e *Effects) {
+	e.Depends = []version.Slot{version.All}
+	for rel := range r.read {
+		e.Relations = append(e.Relations, rel.name)
+		e.Depends = append(e.Depends, nameSlots(rel)...)
+		if rel.kind != kindView {
+			t := r.table(rel)
+			e.Reads, e.Depends = append(e.Reads, t), append(e.Depends, t.Table())
+		}
+	}
+	sortTables(e.Reads)
+	e.Depends = slices.Clip(version.Compact(e.Depends))
+}
+
+// nameSlots returns the slots of every name that covers rel: its own, and those of the views
+// and parents above it. A process without a catalog can invalidate by these.
+func nameSlots(rel *relation) []version.Slot {
+	covers := []*relation{rel}
+	for i := 0; i < len(covers); i++ {
+		for _, above := range slices.Concat(covers[i].parents, covers[i].viewers) {
+			if !slices.Contains(covers, above) {
+				covers = append(covers, above)
+			}
+			if len(covers) > maxCovers {
+				return []version.Slot{version.AnyName}
+			}
+		}
+	}
+	var slots []version.Slot
+	for _, c := range covers {
+		slots = append(slots, version.Name("", c.name.Name), version.Name(c.name.Schema, c.name.Name))
+	}
+	return slots
+}
+
+// DependsOn returns the slots of a read of the named relation, and whether there is one.
+// A bare name stands for that name in every schema.
+func (s *Snapshot) DependsOn(name analysis.Name) (slots []version.Slot, found bool) {
+	if known, ok := s.dependencies.Load(name); ok {
+		slots, _ = known.([]version.Slot)
+		return slots, true
+	}
+	r := s.newResolver(nil, nil)
+	for _, rel := range find(&s.relations, name, scope{}) {
+		r.readRelation(rel, false, scope{})
+	}
+	if len(r.read) == 0 {
+		return nil, false
+	}
+	slots = r.finish().Depends
+	s.dependencies.Store(name, slots)
+	return slots, true
+}

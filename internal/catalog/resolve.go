@@ -1,0 +1,306 @@
+package catalog
+
+import (
+	"cmp"
+	"fmt"
+	"maps"
+	"slices"
+
+	"github.com/querycache/querycache/internal/analysis"
+	"github.com/querycache/querycache/internal/session"
+	"github.com/querycache/querycache/internal/version"
+)
+
+// Effects are all that a statement reads and writes. They keep no Snapshot alive.
+type Effects struct {
+	// Reads and Writes are sorted by name.
+	Reads, Writes []Table
+	// Relations are the names of Reads and of the views on the way to them.
+	Relations []analysis.Name
+	// Depends are the slots that its result depends on, and Bumps those that it invalidates.
+	Depends, Bumps []version.Slot
+	// Settings are the unkeyed settings that its result depends on.
+	Settings []string
+	// Uncacheable says why its result cannot be kept.
+	Uncacheable string
+	// Everything says why it invalidates everything.
+	Everything string
+	// Missing reports that the only cause of that is a name which the catalog lacks.
+	Missing bool
+	Change  session.Change
+}
+
+// A Declaration is what the user says that a function does.
+type Declaration struct {
+	Function      analysis.Name
+	Reads, Writes []analysis.Name
+	Settings      []string
+}
+
+// A scope is how names resolve at some place: in the statement, or in a function's body.
+type scope struct {
+	path  []string // nil for any schema
+	exact bool
+	// transitions are the names of a trigger's transition tables.
+	transitions []string
+	// declared reports a function whose unknown parts the user has vouched for.
+	declared bool
+	// in names the view or function, for messages.
+	in string
+}
+
+type resolver struct {
+	*Snapshot
+	declarations []Declaration
+	temps        map[string]session.TempKind
+	effects      Effects
+
+	read     map[*relation]bool // and whether with its children
+	written  map[*relation]*written
+	called   map[callKey]bool
+	typesRun map[typeKey]bool
+	waiting  []waitingOperator
+	// mentioned are the relations whose columns the SQL can name.
+	mentioned []*relation
+	// pathMoved reports that the search path may change while the statement runs.
+	pathMoved bool
+}
+
+// Resolve works out the effects of a statement in a session.
+func (s *Snapshot) Resolve(statement *analysis.Statement, names *session.Names, declarations []Declaration) *Effects {
+	top := scope{path: names.Path, exact: names.Exact}
+	r := s.resolve(&statement.Facts, top, names.Temps, declarations)
+	// What one part does to the session changes what the names in the others mean.
+	if compound := statement.Count != 1 || len(r.called) > 0 || statement.Procedural; compound && (r.pathMoved || r.effects.Change.TempsChange) {
+		if top.exact = false; r.pathMoved {
+			top.path = nil
+		}
+		r = s.resolve(&statement.Facts, top, r.temps, declarations)
+	}
+	r.effects.Change.Certain = statement.Count == 1 && len(r.called) == 0 && !statement.Procedural
+	return r.finish()
+}
+
+func (s *Snapshot) newResolver(temps map[string]session.TempKind, declarations []Declaration) *resolver {
+	return &resolver{
+		Snapshot: s, declarations: declarations, temps: maps.Clone(temps),
+		read: map[*relation]bool{}, written: map[*relation]*written{}, called: map[callKey]bool{}, typesRun: map[typeKey]bool{},
+	}
+}
+
+func (s *Snapshot) resolve(facts *analysis.Facts, top scope, temps map[string]session.TempKind, declarations []Declaration) *resolver {
+	r := s.newResolver(temps, declarations)
+	r.facts(facts, top)
+	for _, oid := range s.builtinCasts {
+		r.callOID(oid, top)
+	}
+	r.wakeOperators()
+	return r
+}
+
+// Cover works out what a bulk job on the named relation may have changed, and whether there
+// is such a relation. A bare name stands for that name in every schema.
+func (s *Snapshot) Cover(name analysis.Name, declarations []Declaration) (effects *Effects, found bool) {
+	r := s.newResolver(nil, declarations)
+	for _, rel := range find(&s.relations, name, scope{}) {
+		found = true
+		r.readRelation(rel, false, scope{})
+	}
+	for _, rel := range slices.Collect(maps.Keys(r.read)) {
+		if rel.kind != kindView && rel.kind != kindForeign && !rel.system {
+			r.writeRelation(rel, analysis.Write{Op: analysis.Insert | analysis.Update | analysis.Delete | analysis.Truncate}, scope{})
+		}
+	}
+	return r.finish(), found
+}
+
+// find returns the objects that a name may stand for, in the order of the path.
+func find[T named](x *index[T], name analysis.Name, sc scope) (found []T) {
+	if name.OID != 0 {
+		if item, ok := x.byOID[name.OID]; ok {
+			found = append(found, item)
+		}
+		return found
+	}
+	path := sc.path
+	if name.Schema != "" {
+		path = []string{name.Schema}
+	} else if path == nil {
+		return x.byName[name.Name]
+	}
+	for _, schema := range path {
+		for _, item := range x.byName[name.Name] {
+			if item.identity().Schema == schema {
+				found = append(found, item)
+			}
+		}
+	}
+	return found
+}
+
+// lookup returns the permanent relations that a name may stand for, and the kind of the
+// temporary one, if it may stand for that.
+func (r *resolver) lookup(name analysis.Name, sc scope) (found []*relation, temp session.TempKind) {
+	found = find(&r.relations, name, sc)
+	if name.OID == 0 && (name.Schema == "" || name.Schema == "pg_temp") {
+		temp = r.temps[name.Name]
+	}
+	switch {
+	case len(found) == 0 && temp == 0:
+		if name.Schema != "" || !slices.Contains(sc.transitions, name.Name) {
+			r.missing("relation", name, sc)
+		}
+	case !sc.exact || len(found) == 0:
+	case temp != 0 && slices.Index(sc.path, "pg_temp") < slices.Index(sc.path, found[0].name.Schema):
+		found = nil
+	default:
+		found, temp = found[:1], 0
+	}
+	r.mentioned = append(r.mentioned, found...)
+	return found, temp
+}
+
+func (r *resolver) refuse(reason string, sc scope) {
+	if r.effects.Uncacheable == "" {
+		r.effects.Uncacheable = sc.explain(reason)
+	}
+}
+
+func (sc scope) explain(reason string) string {
+	if sc.in == "" {
+		return reason
+	}
+	return fmt.Sprintf("%s (in %s)", reason, sc.in)
+}
+
+// obscure notes that the statement may do anything.
+func (r *resolver) obscure(reason string, sc scope) {
+	if !sc.declared && (r.effects.Everything == "" || r.effects.Missing) {
+		r.effects.Everything, r.effects.Missing = sc.explain(reason), false
+	}
+}
+
+func (r *resolver) missing(kind string, name analysis.Name, sc scope) {
+	if !sc.declared && r.effects.Everything == "" {
+		r.effects.Everything, r.effects.Missing = sc.explain(fmt.Sprintf("%s %s is not in the catalog", kind, name)), true
+	}
+}
+
+func (r *resolver) facts(f *analysis.Facts, sc scope) {
+	if f.Uncacheable != "" {
+		r.refuse(f.Uncacheable, sc)
+	}
+	if f.Opaque != "" {
+		r.obscure(f.Opaque, sc)
+	}
+	r.session(f, sc)
+	for _, read := range f.Reads {
+		r.readName(read, sc)
+	}
+	for _, write := range f.Writes {
+		r.writeName(write, sc)
+	}
+	r.expressions(f, sc)
+}
+
+// session notes what the facts do to settings and temporary relations.
+func (r *resolver) session(f *analysis.Facts, sc scope) {
+	for _, set := range f.Sets {
+		r.set(set, sc)
+	}
+	change := &r.effects.Change
+	change.TempsChange = change.TempsChange || f.TempsChange
+	if r.eventTriggers && (len(f.Temps) > 0 || len(f.Alters) > 0) {
+		r.obscure("it may fire an event trigger", sc)
+	}
+	for _, temp := range f.Temps {
+		if change.Temps == nil {
+			change.Temps = map[string]session.TempKind{}
+		}
+		if r.temps == nil {
+			r.temps = map[string]session.TempKind{}
+		}
+		kind := max(r.tempKind(temp, sc), r.temps[temp.Name])
+		change.Temps[temp.Name], r.temps[temp.Name] = kind, kind
+	}
+	for _, name := range f.Alters {
+		if found, temp := r.lookup(name, sc); len(found) > 0 || temp == 0 {
+			r.obscure(analysis.ReasonDDL, sc)
+		}
+	}
+}
+
+func (r *resolver) set(set analysis.Set, sc scope) {
+	r.effects.Change.Sets = append(r.effects.Change.Sets, set)
+	switch set.Name {
+	case "", "search_path", "role", "session_authorization":
+		r.pathMoved = true
+	case analysis.Undo:
+		r.pathMoved = r.pathMoved || !sc.exact
+	}
+}
+
+// tempKind judges a temporary relation by what its defaults and constraints would do.
+func (r *resolver) tempKind(temp analysis.Temp, sc scope) session.TempKind {
+	if temp.Linked {
+		return session.Active
+	}
+	trial := r.newResolver(r.temps, r.declarations)
+	trial.called = maps.Clone(r.called)
+	if temp.Defaults != nil {
+		trial.facts(temp.Defaults, sc)
+	}
+	for _, name := range temp.Like {
+		found, like := trial.lookup(name, sc)
+		if like > session.Plain {
+			return session.Linked
+		}
+		for _, rel := range found {
+			trial.newRows(rel, sc)
+		}
+	}
+	if len(trial.written) > 0 || trial.effects.Everything != "" || !trial.effects.Change.None() {
+		return session.Linked
+	}
+	return session.Plain
+}
+
+func (r *resolver) finish() *Effects {
+	e := r.effects
+	r.finishReads(&e)
+	r.finishWrites(&e)
+	slices.Sort(e.Settings)
+	e.Settings = slices.Compact(e.Settings)
+	switch {
+	case e.Everything != "":
+		e.Uncacheable, e.Bumps = e.Everything, version.Everything()
+		e.Change.Sets, e.Change.TempsChange, e.Change.Certain = append(e.Change.Sets, analysis.Set{}), true, false
+	case len(e.Writes) > 0:
+		e.Uncacheable = "it writes " + e.Writes[0].Name.String()
+	case !e.Change.None():
+		e.Uncacheable = cmp.Or(e.Uncacheable, "it changes the session")
+	}
+	return &e
+}
+
+func sortTables(tables []Table) {
+	slices.SortFunc(tables, func(a, b Table) int {
+		return cmp.Or(cmp.Compare(a.Name.Schema, b.Name.Schema), cmp.Compare(a.Name.Name, b.Name.Name))
+	})
+}
+
+// Blind returns the effects of a statement without a catalog. It is exact if the statement
+// is SelfContained. Otherwise it invalidates everything, and cause says why.
+func Blind(statement *analysis.Statement, cause string) *Effects {
+	e := new(Snapshot).Resolve(statement, session.NewNames(nil, false, nil), nil)
+	if statement.SelfContained() {
+		return e
+	}
+	// Plain reads and writes are taken to leave the schema alone.
+	e.Everything, e.Uncacheable, e.Missing, e.Bumps = cause, cause, false, []version.Slot{version.All}
+	if statement.Procedural || len(statement.Alters) > 0 || len(statement.Executes) > 0 {
+		e.Bumps = version.Everything()
+	}
+	e.Change = session.Anything()
+	return e
+}

@@ -1,0 +1,160 @@
+// Package result holds query results as the driver gave them.
+package result
+
+import (
+	"bytes"
+	"database/sql/driver"
+	"errors"
+	"io"
+	"reflect"
+	"time"
+)
+
+// A Column is all that a driver says of a column. Where the driver says nothing, it holds
+// what database/sql would assume.
+type Column struct {
+	Name, DatabaseType       string
+	ScanType                 reflect.Type
+	Length, Precision, Scale int64
+	HasLength, HasPrecision  bool
+	Nullable, HasNullable    bool
+}
+
+// Describe asks rows about their columns.
+func Describe(rows driver.Rows) []Column {
+	names := rows.Columns()
+	columns := make([]Column, len(names))
+	for i, name := range names {
+		c := &columns[i]
+		c.Name, c.ScanType = name, anyType
+		if r, ok := rows.(driver.RowsColumnTypeScanType); ok {
+			c.ScanType = r.ColumnTypeScanType(i)
+		}
+		if r, ok := rows.(driver.RowsColumnTypeDatabaseTypeName); ok {
+			c.DatabaseType = r.ColumnTypeDatabaseTypeName(i)
+		}
+		if r, ok := rows.(driver.RowsColumnTypeLength); ok {
+			c.Length, c.HasLength = r.ColumnTypeLength(i)
+		}
+		if r, ok := rows.(driver.RowsColumnTypePrecisionScale); ok {
+			c.Precision, c.Scale, c.HasPrecision = r.ColumnTypePrecisionScale(i)
+		}
+		if r, ok := rows.(driver.RowsColumnTypeNullable); ok {
+			c.Nullable, c.HasNullable = r.ColumnTypeNullable(i)
+		}
+	}
+	return columns
+}
+
+var anyType = reflect.TypeFor[any]()
+
+// A Set is a result, or the first rows of one. It never changes: Row copies what could be written to.
+type Set struct {
+	columns  []Column
+	values   []driver.Value // row after row
+	rows     int
+	size     int
+	hasBytes bool
+}
+
+// Columns returns the columns, which the caller must not change.
+func (s *Set) Columns() []Column { return s.columns }
+
+// Len returns the number of rows.
+func (s *Set) Len() int { return s.rows }
+
+// Size estimates the bytes of heap that the set takes.
+func (s *Set) Size() int { return s.size }
+
+// Row copies row i into dest.
+func (s *Set) Row(i int, dest []driver.Value) {
+	copy(dest, s.row(i))
+	if s.hasBytes {
+		for j := range dest {
+			dest[j] = own(dest[j])
+		}
+	}
+}
+
+// Value returns a copy of one value.
+func (s *Set) Value(row, column int) driver.Value { return own(s.row(row)[column]) }
+
+func (s *Set) row(i int) []driver.Value {
+	width := len(s.columns)
+	return s.values[i*width : (i+1)*width]
+}
+
+func own(v driver.Value) driver.Value {
+	if b, ok := v.([]byte); ok {
+		return bytes.Clone(b)
+	}
+	return v
+}
+
+// Sizes on a 64-bit machine.
+const (
+	setSize    = 80
+	columnSize = 96
+	valueSize  = 16
+)
+
+// Empty returns a set with these columns and no rows.
+func Empty(columns []Column) *Set {
+	s := &Set{columns: columns, size: setSize}
+	for _, c := range columns {
+		s.size += columnSize + allocated(len(c.Name)) + allocated(len(c.DatabaseType))
+	}
+	return s
+}
+
+// allocated allows for the allocator's size classes.
+func allocated(n int) int { return (n + n/8 + 7) &^ 7 }
+
+// add appends a value that the set now owns. It reports false for a type that a Set cannot
+// promise to keep unchanged.
+func (s *Set) add(v driver.Value) bool {
+	s.values = append(s.values, v)
+	s.size += valueSize
+	switch v := v.(type) {
+	case nil, bool:
+	case int64, float64:
+		s.size += 8
+	case string:
+		s.size += 16 + allocated(len(v))
+	case []byte:
+		s.size += 24 + allocated(len(v))
+		s.hasBytes = true
+	case time.Time:
+		s.size += 24
+		if zone := v.Location(); zone != time.UTC && zone != time.Local {
+			s.size += 64 // it may have been made for this value
+		}
+	default:
+		return false
+	}
+	return true
+}
+
+// Read buffers rows until they end or take more than limit bytes. If they ended, it closes
+// them, and err is what ended them, or nil. Otherwise more is true and the caller goes on
+// from where Read stopped.
+func Read(rows driver.Rows, limit int) (s *Set, more bool, err error) {
+	s = Empty(Describe(rows))
+	row := make([]driver.Value, len(s.columns))
+	s.values = make([]driver.Value, 0, len(row))
+	for !more {
+		if err = rows.Next(row); err != nil {
+			if closeErr := rows.Close(); errors.Is(err, io.EOF) && errors.Unwrap(err) == nil {
+				err = closeErr
+			}
+			break
+		}
+		s.rows++
+		for _, v := range row {
+			more = !s.add(own(v)) || more
+		}
+		more = more || s.size+s.rows > limit
+	}
+	s.size += (cap(s.values) - len(s.values)) * valueSize
+	return s, more, err
+}

@@ -1,0 +1,214 @@
+package session
+
+import (
+	"context"
+	"crypto/sha256"
+	"database/sql/driver"
+	"fmt"
+	"maps"
+	"slices"
+
+	"github.com/querycache/querycache/internal/analysis"
+)
+
+// Names is what is known of how a session resolves names.
+type Names struct {
+	// Path is the search path. Nil means that any schema may be on it.
+	Path []string
+	// Exact reports that the first match on Path is the one. Otherwise any match may be.
+	Exact bool
+	Temps map[string]TempKind
+	// ID is the same for equal Names.
+	ID [sha256.Size]byte
+}
+
+// NewNames returns Names with their ID.
+func NewNames(path []string, exact bool, temps map[string]TempKind) *Names {
+	return &Names{Path: path, Exact: exact, Temps: temps, ID: sha256.Sum256(fmt.Appendf(nil, "%q %t %#v", path, exact, temps))}
+}
+
+// LoosePath returns the schemas that a search_path given by constants may lead to.
+func LoosePath(path []string) []string {
+	if len(path) == 0 || slices.Contains(path, "$user") {
+		return nil
+	}
+	return append([]string{"pg_catalog"}, path...)
+}
+
+// A Change is what a statement may do to its session.
+type Change struct {
+	Sets []analysis.Set
+	// Temps are the temporary relations that it creates.
+	Temps map[string]TempKind
+	// TempsChange reports that it creates or drops some.
+	TempsChange bool
+	// Certain reports that the Sets happen, in order, if the statement succeeds.
+	Certain bool
+}
+
+// Anything is the Change of a statement of which nothing is known.
+func Anything() Change { return Change{Sets: []analysis.Set{{}}, TempsChange: true} }
+
+// None reports whether the session stays as it is.
+func (c *Change) None() bool { return len(c.Sets) == 0 && !c.TempsChange }
+
+// Lasts reports whether some of the change can outlast the transaction.
+func (c *Change) Lasts() bool {
+	return c.TempsChange || slices.ContainsFunc(c.Sets, func(s analysis.Set) bool { return !s.Local })
+}
+
+// doubt is a set of things that may differ from the last probe.
+type doubt uint8
+
+const (
+	doubtSettings doubt = 1 << iota
+	doubtNames
+	doubtStrings // standard_conforming_strings
+	doubtAll     = doubtSettings | doubtNames | doubtStrings
+)
+
+// A Tracker follows one connection's session. It never works out a new value from a
+// statement: it notes what may have changed, and the server is asked when that matters.
+// Inside a transaction the server cannot be asked, so Names grow looser instead.
+//
+// The zero Tracker knows nothing.
+type Tracker struct {
+	state   *State
+	names   *Names // as probed
+	loose   *Names // while they are in doubt
+	lasting doubt
+	local   doubt // until the transaction ends
+	extra   map[string]string
+	changed bool
+}
+
+// Start records a probe.
+func (t *Tracker) Start(s *State) {
+	*t = Tracker{state: s, names: NewNames(s.Path, true, s.Temps), changed: t.changed}
+}
+
+// Forget puts everything in doubt.
+func (t *Tracker) Forget() { t.lasting, t.loose, t.extra = doubtAll, nil, nil }
+
+// State returns the last probe, which may be out of date, or nil.
+func (t *Tracker) State() *State { return t.state }
+
+func (t *Tracker) sure(of doubt) bool { return t.state != nil && (t.lasting|t.local)&of == 0 }
+
+// Known reports whether State is up to date.
+func (t *Tracker) Known() bool { return t.sure(doubtAll) }
+
+// NamesKnown reports whether State is up to date in what decides the meaning of a statement.
+func (t *Tracker) NamesKnown() bool { return t.sure(doubtNames | doubtStrings) }
+
+// StandardStrings reports whether standard_conforming_strings is known to be on.
+func (t *Tracker) StandardStrings() bool { return t.sure(doubtStrings) && t.state.StandardStrings() }
+
+var anyNames = NewNames(nil, false, nil)
+
+// Names returns how names resolve now.
+func (t *Tracker) Names() *Names {
+	switch {
+	case t.sure(doubtNames):
+		return t.names
+	case t.loose != nil:
+		return t.loose
+	}
+	return anyNames
+}
+
+// Apply notes a statement's change, whether or not it succeeded.
+func (t *Tracker) Apply(c *Change, succeeded bool) {
+	now := t.Names()
+	path, moved := now.Path, c.TempsChange
+	for _, set := range c.Sets {
+		d := doubtOf(set.Name)
+		if set.Name == analysis.Undo {
+			d = (t.lasting | t.local) & doubtNames
+		}
+		if d&doubtNames != 0 {
+			if path, moved = nil, true; c.Certain && succeeded {
+				path = LoosePath(set.Path)
+			}
+		}
+		if set.Local {
+			t.local |= d
+		} else {
+			t.lasting, t.changed = t.lasting|d, true
+		}
+		if delete(t.extra, set.Name); set.Name == "" {
+			t.extra = nil
+		}
+	}
+	if c.TempsChange {
+		t.lasting, t.changed = t.lasting|doubtNames, true
+	}
+	if moved {
+		temps := map[string]TempKind{}
+		maps.Copy(temps, now.Temps)
+		for name, kind := range c.Temps {
+			temps[name] = max(kind, temps[name])
+		}
+		t.loose = NewNames(path, false, temps)
+	}
+}
+
+func doubtOf(setting string) doubt {
+	switch setting {
+	case "":
+		return doubtAll
+	case "search_path", "role", "session_authorization":
+		return doubtSettings | doubtNames
+	case "standard_conforming_strings", "client_encoding":
+		return doubtSettings | doubtStrings
+	case "transaction_isolation", "default_transaction_isolation":
+		return doubtSettings
+	}
+	if slices.Contains(keyed, setting) {
+		return doubtSettings
+	}
+	return 0
+}
+
+// EndTransaction notes that local changes are over, and that the others may have been undone.
+func (t *Tracker) EndTransaction() {
+	if t.local = 0; t.loose != nil {
+		t.loose = NewNames(nil, false, t.loose.Temps)
+	}
+}
+
+// Checkout notes that the driver is about to reset the session, which may undo earlier changes.
+func (t *Tracker) Checkout() {
+	if t.changed {
+		t.Forget()
+		t.changed = false
+	}
+}
+
+// Has reports whether the values of these unkeyed settings are known.
+func (t *Tracker) Has(settings []string) bool {
+	for _, name := range settings {
+		if _, ok := t.extra[name]; !ok {
+			return false
+		}
+	}
+	return true
+}
+
+// Value returns a value, as Settings gives it, that the tracker Has.
+func (t *Tracker) Value(setting string) string { return t.extra[setting] }
+
+// Learn asks the server for unkeyed settings. The connection must not be in a transaction.
+func (t *Tracker) Learn(ctx context.Context, conn driver.Conn, settings []string) error {
+	values, err := Settings(ctx, conn, settings)
+	if err != nil {
+		return err
+	}
+	if t.extra == nil {
+		t.extra = map[string]string{}
+	}
+	for i, name := range settings {
+		t.extra[name] = values[i]
+	}
+	return nil
+}

@@ -1,0 +1,63 @@
+// Package version decides whether an entry is current. Everything that an entry can depend on
+// hashes to a slot, which remembers when it was last invalidated. Invalidation therefore
+// costs the same however many entries there are, and a collision only invalidates more.
+package version
+
+import (
+	"slices"
+
+	"github.com/cespare/xxhash/v2"
+)
+
+// A Slot is a dependency. Instances tell each other slot numbers, so the way in which this
+// file computes them is part of the message format.
+type Slot uint32
+
+const (
+	// All is what every entry depends on.
+	All Slot = iota
+	// Schema is bumped when the catalog may have changed.
+	Schema
+	// AnyName is bumped with every Name. It stands in where a table has too many names.
+	AnyName
+	firstName
+)
+
+// Each kind has a range of its own, so that busy kinds do not disturb the others.
+const (
+	firstColumn = 1 << 13
+	firstRows   = 1 << 14
+	firstTable  = 1 << 15
+	firstValue  = 1 << 16
+	// Slots is the number of slots.
+	Slots = 1 << 17
+)
+
+// Everything returns the slots to bump when nothing is known of what happened.
+func Everything() []Slot { return []Slot{All, Schema} }
+
+// within spreads n over a range. Neighbouring numbers never collide, and OIDs are neighbours.
+func within(first, end Slot, n uint64) Slot { return first + Slot(n%uint64(end-first)) }
+
+// A Relation identifies a table.
+type Relation struct {
+	Database uint64
+	OID      uint32
+}
+
+// Table is bumped by every write to the table.
+func (r Relation) Table() Slot { return within(firstTable, firstValue, r.Database+uint64(r.OID)) }
+
+// Name is bumped when a table is invalidated by name. The schema may be empty.
+func Name(schema, name string) Slot {
+	return within(firstName, firstColumn, xxhash.Sum64String(schema+"\x00"+name))
+}
+
+// Tag is bumped when the tag is invalidated.
+func Tag(tag string) Slot { return within(firstValue, Slots, xxhash.Sum64String(tag)) }
+
+// Compact sorts slots and drops repeats, in place.
+func Compact(slots []Slot) []Slot {
+	slices.Sort(slots)
+	return slices.Compact(slots)
+}

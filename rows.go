@@ -1,0 +1,132 @@
+package querycache
+
+import (
+	"database/sql/driver"
+	"errors"
+	"io"
+	"reflect"
+
+	"github.com/querycache/querycache/internal/result"
+)
+
+// rows replays a buffered result. After it comes the rest of the driver's rows, if the result was
+// too large to buffer, or else the error that ended them.
+type rows struct {
+	conn *conn
+	set  *result.Set // nil once they are closed
+	next int
+	tail driver.Rows
+	err  error
+	// done is called when the tail is closed, with the error that ended it.
+	done func(error)
+}
+
+// replay returns rows for a whole result.
+func (c *conn) replay(set *result.Set) *rows {
+	r := &c.rows
+	if r.set != nil {
+		r = new(rows)
+	}
+	*r = rows{conn: c, set: set}
+	return r
+}
+
+// buffer reads the driver's rows up to the size of an entry.
+func (c *conn) buffer(inner driver.Rows) *rows {
+	set, more, err := result.Read(inner, int(c.cache.config.MaxEntryBytes))
+	r := c.replay(set)
+	if r.err = err; more {
+		r.tail = inner
+	}
+	return r
+}
+
+// Columns implements [driver.Rows]. The caller owns the slice.
+func (r *rows) Columns() []string {
+	columns := r.set.Columns()
+	names := make([]string, len(columns))
+	for i := range columns {
+		names[i] = columns[i].Name
+	}
+	return names
+}
+
+// Next implements [driver.Rows].
+func (r *rows) Next(dest []driver.Value) error {
+	switch {
+	case r.next < r.set.Len():
+		r.set.Row(r.next, dest)
+		r.next++
+		return nil
+	case r.tail != nil:
+		return r.note(r.tail.Next(dest))
+	case r.err != nil:
+		return r.err
+	}
+	return io.EOF
+}
+
+// note keeps the error that ended the tail.
+func (r *rows) note(err error) error {
+	if err != nil && r.err == nil && !errors.Is(err, io.EOF) {
+		r.err = err
+	}
+	return err
+}
+
+// Close implements [driver.Rows]. Like pgx's, it returns the error that ended the rows, read or not.
+func (r *rows) Close() error {
+	tail, done, ended := r.tail, r.done, r.err
+	*r = rows{}
+	if tail == nil {
+		return ended
+	}
+	err := tail.Close()
+	if done != nil {
+		done(errors.Join(ended, err))
+	}
+	return err
+}
+
+// HasNextResultSet implements [driver.RowsNextResultSet].
+func (r *rows) HasNextResultSet() bool {
+	tail, ok := r.tail.(driver.RowsNextResultSet)
+	return ok && tail.HasNextResultSet()
+}
+
+// NextResultSet implements [driver.RowsNextResultSet].
+func (r *rows) NextResultSet() error {
+	tail, ok := r.tail.(driver.RowsNextResultSet)
+	if !ok {
+		return io.EOF
+	}
+	if err := r.note(tail.NextResultSet()); err != nil {
+		return err
+	}
+	r.set, r.next = result.Empty(result.Describe(tail)), 0
+	return nil
+}
+
+// ColumnTypeScanType implements [driver.RowsColumnTypeScanType].
+func (r *rows) ColumnTypeScanType(i int) reflect.Type { return r.set.Columns()[i].ScanType }
+
+// ColumnTypeDatabaseTypeName implements [driver.RowsColumnTypeDatabaseTypeName].
+func (r *rows) ColumnTypeDatabaseTypeName(i int) string { return r.set.Columns()[i].DatabaseType }
+
+// ColumnTypeLength implements [driver.RowsColumnTypeLength].
+func (r *rows) ColumnTypeLength(i int) (length int64, ok bool) {
+	c := &r.set.Columns()[i]
+	return c.Length, c.HasLength
+}
+
+// ColumnTypePrecisionScale implements [driver.RowsColumnTypePrecisionScale].
+func (r *rows) ColumnTypePrecisionScale(i int) (precision, scale int64, ok bool) {
+	c := &r.set.Columns()[i]
+	return c.Precision, c.Scale, c.HasPrecision
+}
+
+// ColumnTypeNullable implements [driver.RowsColumnTypeNullable].
+func (r *rows) ColumnTypeNullable(i int) (nullable, ok bool) {
+	c := &r.set.Columns()[i]
+	return c.Nullable, c.HasNullable
+}

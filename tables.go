@@ -1,0 +1,241 @@
+package querycache
+
+import (
+	"context"
+	"crypto/sha256"
+	"reflect"
+	"slices"
+	"strings"
+	"sync/atomic"
+
+	"github.com/jackc/pgx/v5"
+	"github.com/maypok86/otter/v2"
+
+	"github.com/querycache/querycache/internal/analysis"
+	"github.com/querycache/querycache/internal/bounded"
+	"github.com/querycache/querycache/internal/catalog"
+)
+
+// This file finds a statement's tables, in three steps that are each remembered: a text has a
+// shape, a shape is parsed, and a parsed shape is resolved against a catalog into a plan.
+
+// maxRemembered is the longest text that is remembered. A longer one is scanned each time.
+const maxRemembered = 32 << 10
+
+// A statement is one SQL text.
+type statement struct {
+	sql      string
+	text     analysis.Text
+	shape    *shape
+	digest   [sha256.Size]byte // of a query
+	clock    bool              // a literal in a query may name the clock
+	size     int
+	last     atomic.Pointer[plan]
+	accepted atomic.Pointer[acceptance]
+}
+
+// A shape is what the texts that differ only in their literals have in common.
+type shape struct {
+	*analysis.Statement
+	id   uint64
+	size int
+	// blind is the plan of a self-contained statement.
+	blind *plan
+}
+
+// A plan is a shape's effects under one catalog and one way of resolving names.
+type plan struct {
+	*catalog.Effects
+	key planKey
+	// tables are the names of what it writes or, if it writes nothing, of what it reads.
+	tables []string
+	// passive reports that it changes nothing: no table, not the session, not the transaction.
+	passive bool
+}
+
+type planKey struct {
+	shape, snapshot uint64
+	names           [sha256.Size]byte
+}
+
+func (s *statement) Size() int { return s.size }
+func (s *shape) Size() int     { return s.size }
+func (p *plan) Size() int {
+	return 512 + 160*(len(p.Relations)+len(p.Writes)) + 4*(len(p.Depends)+len(p.Bumps))
+}
+
+type statements struct {
+	texts     *otter.Cache[string, *statement]
+	shapes    *otter.Cache[string, *shape]
+	plans     *otter.Cache[planKey, *plan]
+	lastShape atomic.Uint64
+}
+
+func newStatements(maxBytes int64) *statements {
+	return &statements{
+		texts:  bounded.New[string, *statement](maxBytes / 2),
+		shapes: bounded.New[string, *shape](maxBytes / 4),
+		plans:  bounded.New[planKey, *plan](maxBytes / 4),
+	}
+}
+
+func (s *statements) get(sql string) *statement {
+	remember := len(sql) <= maxRemembered
+	if remember {
+		if st, ok := s.texts.GetIfPresent(sql); ok {
+			return st
+		}
+		sql = strings.Clone(sql) // it may be part of a large buffer
+	}
+	st := &statement{sql: sql, text: analysis.Scan(sql)}
+	st.size = 256 + len(sql) + len(st.text.Shape) + 24*cap(st.text.Literals)
+	var known bool
+	if st.shape, known = s.shapes.GetIfPresent(st.text.Shape); !known || st.text.Err != nil {
+		st.shape = s.parse(analysis.Analyze(&st.text), len(st.text.Shape))
+		if st.shape.Shared {
+			s.shapes.Set(st.text.Shape, st.shape)
+		}
+		st.size += st.shape.size + 1024 // it keeps the shape and a plan alive
+	}
+	if st.shape.Query {
+		st.digest, st.clock = sha256.Sum256([]byte(sql)), analysis.LiteralsNameClock(sql)
+	}
+	if remember {
+		s.texts.Set(sql, st)
+	}
+	return st
+}
+
+func (s *statements) parse(parsed *analysis.Statement, length int) *shape {
+	sh := newShape(parsed)
+	sh.id, sh.size = s.lastShape.Add(1), 768+4*length
+	return sh
+}
+
+func newShape(parsed *analysis.Statement) *shape {
+	sh := &shape{Statement: parsed}
+	if parsed.SelfContained() {
+		sh.blind = newPlan(parsed, catalog.Blind(parsed, ""), planKey{})
+	}
+	return sh
+}
+
+func newPlan(parsed *analysis.Statement, effects *catalog.Effects, key planKey) *plan {
+	p := &plan{Effects: effects, key: key}
+	p.passive = len(p.Bumps) == 0 && p.Change.None() && parsed.Control == analysis.Stay &&
+		len(parsed.Prepares) == 0 && !parsed.DeallocatesAll
+	if p.tables = tableNames(p.Writes); len(p.Bumps) == 0 {
+		p.tables = tableNames(p.Reads)
+	}
+	return p
+}
+
+func tableNames(tables []catalog.Table) []string {
+	var names []string
+	for _, t := range tables {
+		names = append(names, t.Name.String())
+	}
+	slices.Sort(names)
+	return slices.Clip(names)
+}
+
+func unknowable(reason string) *statement {
+	return &statement{shape: newShape(analysis.Unparsed(reason, true))}
+}
+
+var (
+	foreignRewriter  = unknowable("a pgx.QueryRewriter may change its text")
+	backslashEscapes = unknowable("it has a backslash in a string, and standard_conforming_strings may be off")
+)
+
+// identify finds the statement that the server will get.
+func (c *conn) identify(ctx context.Context, r *request) {
+	sql := r.sql
+	r.values = r.args
+	var rewriter pgx.QueryRewriter
+options:
+	for ; len(r.values) > 0; r.values = r.values[1:] {
+		switch option := r.values[0].Value.(type) {
+		case int, int64, string:
+			break options
+		case pgx.QueryExecMode, pgx.QueryResultFormats, pgx.QueryResultFormatsByOID:
+		case pgx.QueryRewriter:
+			rewriter = option
+		default:
+			break options
+		}
+	}
+	if rewriter != nil {
+		// pgx's own rewriters turn @name into $1, and are pure.
+		if reflect.TypeOf(rewriter).PkgPath() != reflect.TypeFor[pgx.NamedArgs]().PkgPath() {
+			r.statement = foreignRewriter
+			return
+		}
+		if rewritten, values, err := rewriter.RewriteQuery(ctx, nil, sql, nil); err == nil {
+			sql, r.values = rewritten, namedValues(values)
+		}
+	}
+	r.statement = c.cache.statements.get(sql)
+}
+
+// analyze finds out what a request does in this session.
+func (c *conn) analyze(ctx context.Context, r *request) error {
+	c.identify(ctx, r)
+	st := r.statement
+	if r.plan = st.shape.blind; r.plan != nil && !st.text.Backslash {
+		if st.shape.Control == analysis.Begin {
+			c.learnEarly(ctx) // inside the transaction it will be too late
+		}
+		return nil
+	}
+	snapshot, cause := c.catalogNow(ctx)
+	if cause == nil && !c.session.NamesKnown() && !c.inTransaction() {
+		if err := c.learn(ctx, snapshot); err != nil {
+			return err
+		}
+	}
+	state := c.session.State()
+	switch {
+	case st.text.Backslash && !c.session.StandardStrings():
+		r.statement, r.plan = backslashEscapes, backslashEscapes.shape.blind
+	case r.plan != nil:
+	case cause != nil:
+		r.plan = c.planBlind(st, "the catalog is not available")
+	case state != nil && state.Database != snapshot.Session.Database:
+		r.plan = newPlan(st.shape.Statement, catalog.Blind(st.shape.Statement, "its connector leads to more than one database"), planKey{})
+	default:
+		r.plan = c.planFor(st, snapshot)
+	}
+	r.catalog, r.noCatalog = snapshot, cause
+	return nil
+}
+
+func (c *conn) planFor(st *statement, snapshot *catalog.Snapshot) *plan {
+	names := c.session.Names()
+	key := planKey{st.shape.id, snapshot.ID, names.ID}
+	if p := st.last.Load(); p != nil && p.key == key {
+		return p
+	}
+	parsed := st.shape.Statement
+	if len(parsed.Executes) > 0 { // its meaning is this connection's alone
+		parsed = parsed.Executing(c.prepared)
+		return newPlan(parsed, snapshot.Resolve(parsed, names, c.cache.declarations), key)
+	}
+	p, ok := c.cache.statements.plans.GetIfPresent(key)
+	if !ok {
+		p = newPlan(parsed, snapshot.Resolve(parsed, names, c.cache.declarations), key)
+		c.cache.statements.plans.Set(key, p)
+	}
+	st.last.Store(p)
+	return p
+}
+
+// planBlind plans without a current catalog. A query that wrote nothing under the last one is
+// taken to write nothing still, or every read would empty the other instances' caches.
+func (c *conn) planBlind(st *statement, cause string) *plan {
+	parsed := st.shape.Statement
+	if last := c.connector.catalog.Last(); last != nil && parsed.Query && c.planFor(st, last).passive {
+		return newPlan(parsed, &catalog.Effects{Uncacheable: cause}, planKey{})
+	}
+	return newPlan(parsed, catalog.Blind(parsed, cause), planKey{})
+}

@@ -1,0 +1,183 @@
+package querycache
+
+import (
+	"cmp"
+	"context"
+	"database/sql/driver"
+	"errors"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/querycache/querycache/internal/analysis"
+	"github.com/querycache/querycache/internal/backend"
+	"github.com/querycache/querycache/internal/session"
+	"github.com/querycache/querycache/internal/version"
+)
+
+// This file is the write path. A statement's writes are added to its transaction. From just
+// before anything that may commit them until that is known to be over, they are held pending.
+// Then they are invalidated, before the call returns.
+
+// errPanicked stands for the outcome of a driver call that did not return.
+var errPanicked = errors.New("querycache: the driver panicked")
+
+// A write is a statement in flight that changes tables, the session or the transaction.
+type write struct {
+	conn    *conn
+	shape   *shape
+	plan    *plan
+	wasIdle bool
+
+	// These are set if it may commit.
+	hold   version.Hold
+	slots  []version.Slot
+	tables []string
+	cause  string
+}
+
+// write runs send as the request.
+func (c *conn) write(ctx context.Context, r *request, send func() error) error {
+	w, err := c.beginWrite(ctx, r)
+	if err != nil {
+		return err
+	}
+	err = errPanicked
+	defer func() { w.end(ctx, err) }()
+	err = send()
+	return err
+}
+
+func (c *conn) beginWrite(_ context.Context, r *request) (write, error) {
+	status := c.txStatus()
+	w := write{conn: c, shape: r.statement.shape, plan: r.plan, wasIdle: status == txIdle}
+	c.tx.add(r.plan, r.plan.Bumps)
+	if len(c.tx.slots) == 0 || status == txOpen && !w.shape.Commits {
+		return w, nil
+	}
+	w.slots, w.tables, w.cause = slices.Clip(c.tx.slots), c.tx.tables, c.tx.cause
+	w.hold = c.cache.versions.Hold(w.slots)
+	// From here on, versions sees to a change of the schema. One before now may have given
+	// the tables triggers that the plans do not know of.
+	if now := c.connector.catalog.Current(); w.cause == "" && (now == nil || now.ID != c.tx.snapshot) {
+		c.cache.versions.Release(w.hold, nil)
+		w.slots, w.cause = append(w.slots, version.All), causeOutdated
+		w.hold = c.cache.versions.Hold(w.slots)
+	}
+	return w, nil
+}
+
+// add notes a statement's writes.
+func (t *transaction) add(p *plan, slots []version.Slot) {
+	if len(slots) == 0 {
+		return
+	}
+	if t.cause == "" {
+		t.cause = p.Everything
+	}
+	if len(t.slots) == 0 { // the usual case shares the plan's slices
+		t.slots, t.tables, t.snapshot = slices.Clip(slots), p.tables, p.key.snapshot
+		return
+	}
+	if t.snapshot != p.key.snapshot {
+		t.snapshot = 0
+	}
+	t.slots = append(t.slots, slots...)
+	for _, name := range p.tables {
+		if i, found := slices.BinarySearch(t.tables, name); !found {
+			t.tables = slices.Insert(slices.Clip(t.tables), i, name)
+		}
+	}
+	if len(t.slots) > 2*t.compacted+256 {
+		t.slots = version.Compact(slices.Clone(t.slots))
+		t.compacted = len(t.slots)
+	}
+}
+
+// end finishes a write. An error does not mean that nothing was written: a text can commit
+// and then fail, and so can a procedure.
+func (w *write) end(ctx context.Context, err error) {
+	c := w.conn
+	// A statement that names something missing fails before it does anything.
+	void := w.plan.Missing && w.shape.Count == 1 && !w.shape.Procedural && strings.HasPrefix(backend.SQLState(err), "42")
+	switch {
+	case w.slots == nil:
+	case void && w.wasIdle, c.neverSent(err):
+		c.cache.versions.Release(w.hold, nil)
+	case c.outcomeUnknown(err):
+		w.endLater(c.session.State())
+	default:
+		w.invalidate(ctx)
+	}
+	if !void && !w.plan.Change.None() {
+		c.session.Apply(&w.plan.Change, err == nil)
+		c.touched = c.touched || w.plan.Change.Lasts()
+	}
+	c.followPrepared(w.shape.Statement, w.plan, err)
+	c.follow(w.shape.Statement, w.wasIdle, err)
+}
+
+func (w *write) invalidate(ctx context.Context) {
+	cache := w.conn.cache
+	cache.versions.Release(w.hold, w.slots)
+	cache.invalidated(ctx, w.slots, w.tables, cmp.Or(w.cause, causeWrite))
+}
+
+func (c *conn) followPrepared(s *analysis.Statement, p *plan, err error) {
+	if s.DeallocatesAll || p.Everything != "" && (!p.Missing || err == nil) && !strings.HasPrefix(p.Everything, analysis.ReasonDDL) {
+		c.prepared = nil // dynamic SQL can prepare statements too
+	}
+	for name, prepared := range s.Prepares {
+		if delete(c.prepared, name); err == nil && prepared != nil {
+			if c.prepared == nil {
+				c.prepared = map[string]*analysis.Statement{}
+			}
+			c.prepared[name] = prepared
+		}
+	}
+}
+
+// neverSent reports an error that the driver gives only before it sends anything.
+func (c *conn) neverSent(err error) bool {
+	return err != nil && (errors.Is(err, driver.ErrSkip) || c.pg != nil && errors.Is(err, driver.ErrBadConn))
+}
+
+// outcomeUnknown reports that the server may still be working on the statement.
+func (c *conn) outcomeUnknown(err error) bool {
+	_, canTell := c.inner.(driver.Validator)
+	switch {
+	case err == nil:
+		return false
+	case errors.Is(err, errPanicked):
+		return c.pg == nil || c.pg.IsClosed() || c.pg.PgConn().IsBusy()
+	case c.pg != nil:
+		return c.pg.IsClosed()
+	case backend.SQLState(err) != "":
+		return backend.Unreachable(err)
+	}
+	return !canTell || !c.IsValid() || backend.Unreachable(err)
+}
+
+// endLater keeps the write pending until its server process is done or, where that cannot be
+// seen, for the grace period.
+func (w write) endLater(state *session.State) {
+	cache, k := w.conn.cache, w.conn.connector
+	w.cause = cmp.Or(w.cause, causeUnknown)
+	cache.spawn(func() {
+		defer w.invalidate(cache.life)
+		deadline := time.Now().Add(cache.config.CommitGrace)
+		for pause := time.Millisecond; ; pause = min(2*pause, 100*time.Millisecond) {
+			ctx, cancel := context.WithTimeout(cache.life, time.Second)
+			done, working := state.Watch(ctx, k.catalog.Query)
+			cancel()
+			if done || !working && time.Now().After(deadline) {
+				return
+			}
+			select {
+			case <-time.After(pause):
+			case <-cache.life.Done():
+				return
+			}
+		}
+	})
+}
