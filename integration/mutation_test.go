@@ -3,15 +3,10 @@ package integration
 import (
 	"bytes"
 	"encoding/json"
-	"go/ast"
-	"go/format"
-	"go/parser"
-	"go/token"
 	"os"
 	"os/exec"
 	"path/filepath"
 	"runtime/debug"
-	"slices"
 	"testing"
 )
 
@@ -46,51 +41,15 @@ func ownBuildFlags() (flags []string) {
 	return flags
 }
 
-// withoutPendingMark returns the source at path, with the one call in Hold
-// that stores pending into a slot turned into dead code.
+// withoutPendingMark returns the source at path, changed so that holding a
+// slot leaves its version as it was.
 func withoutPendingMark(t *testing.T, path string) []byte {
 	t.Helper()
-	files := token.NewFileSet()
-	file, err := parser.ParseFile(files, path, nil, parser.ParseComments)
+	source, err := os.ReadFile(path)
 	must(t, err)
-
-	disabled := 0
-	for _, decl := range file.Decls {
-		hold, ok := decl.(*ast.FuncDecl)
-		if !ok || hold.Name.Name != "Hold" {
-			continue
-		}
-		for _, block := range blocksOf(hold) {
-			for i, statement := range block.List {
-				if storesPending(statement) {
-					block.List[i] = &ast.IfStmt{Cond: ast.NewIdent("false"), Body: &ast.BlockStmt{List: []ast.Stmt{statement}}}
-					disabled++
-				}
-			}
-		}
+	mark := []byte(".Store(pending)")
+	if n := bytes.Count(source, mark); n != 1 {
+		t.Fatalf("%s holds %s %d times, want 1; adapt this test to the code", path, mark, n)
 	}
-	if disabled != 1 {
-		t.Fatalf("Hold in %s stores pending in %d places, want 1; adapt this test to the code", path, disabled)
-	}
-
-	var source bytes.Buffer
-	must(t, format.Node(&source, files, file))
-	return source.Bytes()
-}
-
-func blocksOf(root ast.Node) (blocks []*ast.BlockStmt) {
-	for node := range ast.Preorder(root) {
-		if block, ok := node.(*ast.BlockStmt); ok {
-			blocks = append(blocks, block)
-		}
-	}
-	return blocks
-}
-
-func storesPending(statement ast.Stmt) bool {
-	_, isCall := statement.(*ast.ExprStmt)
-	return isCall && slices.ContainsFunc(slices.Collect(ast.Preorder(statement)), func(node ast.Node) bool {
-		name, ok := node.(*ast.Ident)
-		return ok && name.Name == "pending"
-	})
+	return bytes.Replace(source, mark, []byte(".Add(0)"), 1)
 }
