@@ -1,0 +1,83 @@
+package integration
+
+import (
+	"slices"
+	"testing"
+
+	"github.com/querycache/querycache"
+)
+
+func TestInvalidateTablesCoversWhatLiesUnder(t *testing.T) {
+	t.Parallel()
+	d := newDatabase(t, `
+		CREATE VIEW inner_view AS TABLE t;
+		CREATE VIEW outer_view AS SELECT id FROM inner_view JOIN u USING (id);
+		CREATE TABLE p (id int) PARTITION BY LIST (id);
+		CREATE TABLE p1 PARTITION OF p FOR VALUES IN (1);
+		CREATE TABLE p2 PARTITION OF p DEFAULT;
+		CREATE TABLE parent (id int);
+		CREATE TABLE child () INHERITS (parent);
+		CREATE MATERIALIZED VIEW m AS TABLE t;
+		CREATE SCHEMA s;
+		CREATE TABLE s."Odd.name" (id int);
+		TRUNCATE t, u;
+		REFRESH MATERIALIZED VIEW m`)
+	p := d.wrapped(cacheEverything())
+	relations := []string{"t", "u", "inner_view", "outer_view", "p", "p1", "p2", "parent", "child", "m", `s."Odd.name"`}
+
+	for name, dropped := range map[string][]string{
+		"t":            {"t", "inner_view", "outer_view"},
+		"PUBLIC.U":     {"u", "outer_view"},
+		"outer_view":   {"t", "u", "inner_view", "outer_view"},
+		"p":            {"p", "p1", "p2"},
+		"p1":           {"p", "p1"},
+		"parent":       {"parent", "child"},
+		"child":        {"parent", "child"},
+		"m":            {"m"},
+		`s."Odd.name"`: {`s."Odd.name"`},
+	} {
+		t.Run(name, func(t *testing.T) {
+			for _, relation := range relations {
+				p.probe(t, "SELECT count(*) FROM "+relation).settles("0")
+			}
+			must(t, p.cache.InvalidateTables(t.Context(), name))
+			for _, relation := range relations {
+				hit := p.probe(t, "SELECT count(*) FROM "+relation).is("0")
+				if want := !slices.Contains(dropped, relation); hit != want {
+					t.Errorf("%s: hit = %t, want %t", relation, hit, want)
+				}
+			}
+		})
+	}
+}
+
+// A loader may create a table and announce it straight away.
+func TestInvalidateTablesFindsANewTable(t *testing.T) {
+	t.Parallel()
+	d := newDatabase(t)
+	p := d.wrapped(cacheEverything())
+	p.probe(t, "SELECT count(*) FROM t").settles("3")
+	checkOwnError(t, p.cache.InvalidateTables(t.Context(), "t", "loaded"), querycache.ErrUnknownTable, "loaded")
+
+	mustExec(t, d.bare(), "CREATE TABLE loaded (id int)")
+	must(t, p.cache.InvalidateTables(t.Context(), "loaded"))
+}
+
+// A bare name has no session to give it a search_path, so it means every table of that name.
+func TestInvalidateTablesByBareName(t *testing.T) {
+	t.Parallel()
+	d := newDatabase(t, secondSchema)
+	p := d.wrapped(cacheEverything())
+	public, other := p.probe(t, "SELECT count(*) FROM public.t"), p.probe(t, "SELECT count(*) FROM s.t")
+	public.settles("3")
+	other.settles("1")
+
+	mustExec(t, d.bare(), "TRUNCATE t, s.t")
+	must(t, p.cache.InvalidateTables(t.Context(), "t"))
+	public.settles("0")
+	other.settles("0")
+
+	must(t, p.cache.InvalidateTables(t.Context(), "s.t"))
+	public.hits("0")
+	other.misses("0")
+}
