@@ -186,7 +186,17 @@ func (s *twinScript) changeSchema(t *rapid.T) {
 	watcher, _ := drawConns(t)
 	s.survey(watcher, is)
 	s.exec("owner", is.drawFeature(t)+"; GRANT ALL ON ALL TABLES IN SCHEMA public, other TO reader1, reader2")
+	s.discardPlans(twinConns...)
 	s.survey(watcher, is)
+}
+
+// discardPlans follows the creation of a table that may hide another. A statement that
+// the server has planned stays with the old table, so without this the right answer
+// would depend on which queries had reached the server before.
+func (s *twinScript) discardPlans(conns ...string) {
+	for _, conn := range conns {
+		s.exec(conn, "DISCARD PLANS")
+	}
 }
 
 func (s *twinScript) hideByTemporaryTable(t *rapid.T) {
@@ -195,6 +205,7 @@ func (s *twinScript) hideByTemporaryTable(t *rapid.T) {
 	table := drawEvenly(t, "table", here.tables...)
 	s.watch(t, watcher, here, away, func() bool {
 		s.exec(conn, "CREATE TEMP TABLE "+table+" (id int PRIMARY KEY, n int, ref int)")
+		s.discardPlans(conn)
 		s.addWrite(t, conn, here)
 		s.survey(conn, here)
 		s.exec(conn, "DROP TABLE pg_temp."+table)
