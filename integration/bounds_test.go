@@ -122,3 +122,25 @@ func TestClosingEarlyStoresNoPartOfAResult(t *testing.T) {
 		}
 	}
 }
+
+// The server commits such a write while its caller is still reading.
+func TestWriteWhoseRowsExceedTheEntryLimit(t *testing.T) {
+	config := cacheEverything()
+	config.MaxEntryBytes = 1 << 10
+	d := newDatabase(t)
+	p := d.wrapped(config)
+	read, outside := p.probe(t, readT), d.bare().probe(t, readT)
+	read.fills("one")
+
+	rows, err := p.Query(`UPDATE t SET v = 'new' RETURNING repeat('x', 2000)`)
+	eventually(t, "the server commits", func() bool {
+		value, _ := outside.read()
+		return value == "new"
+	})
+	read.is("new")
+
+	if got := observe(rows, err); len(got.Rows) != 3 || got.failed() {
+		t.Errorf("got %d rows and error %q, want 3 and none", len(got.Rows), got.QueryErr+got.RowsErr)
+	}
+	read.settles("new")
+}
