@@ -20,6 +20,9 @@ type Config struct {
 	// Policy says which unmarked queries are cached, and how. The default caches none.
 	Policy Policy
 
+	// Strict makes a write return only when no instance can serve what it replaced.
+	Strict bool
+
 	// MaxBytes bounds the memory for entries and parsed statements. The default is 64 MiB.
 	MaxBytes int64
 	// MaxEntryBytes bounds one entry. A larger result streams and is not stored.
@@ -68,6 +71,7 @@ func (c Config) checked() (Config, error) {
 	refuse(c.MaxEntryBytes < 0, "MaxEntryBytes", negative)
 	refuse(c.SchemaInterval < 0, "SchemaInterval", negative)
 	refuse(c.CommitGrace < 0, "CommitGrace", negative)
+	refuse(c.Strict, "Strict", "needs Config.Shared: one instance is strict by itself")
 	if err := c.Policy.check(); err != nil {
 		refuse(true, "Policy:", err.Error())
 	}

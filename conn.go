@@ -33,6 +33,7 @@ type conn struct {
 	// touched reports that the session may differ from the one that the connection started in.
 	touched  bool
 	keyBase  [sha256.Size]byte
+	readings readings
 	prepared map[string]*analysis.Statement // by SQL's PREPARE
 	tx       transaction
 
@@ -74,7 +75,7 @@ func (c *conn) ready(ctx context.Context) (renewed bool, err error) {
 
 func (c *conn) startOver() {
 	c.generation++
-	c.session, c.touched, c.prepared, c.tx = session.Tracker{}, false, nil, transaction{}
+	c.session, c.touched, c.readings, c.prepared, c.tx = session.Tracker{}, false, readings{}, nil, transaction{}
 }
 
 // A checkoutContext gives the driver's hooks the values that they would have had at checkout,

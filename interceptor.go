@@ -116,6 +116,7 @@ func (c *conn) connect(ctx context.Context) error {
 }
 
 func (c *conn) sendQuery(ctx context.Context, r *request) (driver.Rows, error) {
+	c.sending(r.statement, r.plan)
 	if r.stmt != nil {
 		return r.stmt.sendQuery(ctx, r.args)
 	}
@@ -126,6 +127,7 @@ func (c *conn) sendQuery(ctx context.Context, r *request) (driver.Rows, error) {
 }
 
 func (c *conn) sendExec(ctx context.Context, r *request) (driver.Result, error) {
+	c.sending(r.statement, r.plan)
 	if r.stmt != nil {
 		return r.stmt.sendExec(ctx, r.args)
 	}

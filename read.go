@@ -118,6 +118,9 @@ func (c *conn) keyFor(ctx context.Context, r *request, q *read, scope string) (r
 	if c.session.State().TempChild {
 		return "a temporary table inherits from a permanent one", nil
 	}
+	if r.statement.dated && c.readings.outdated(r.statement) {
+		return "it was prepared under another time zone or date style", nil
+	}
 	b := append(append(q.key[:0], c.keyBase[:]...), r.statement.digest[:]...)
 	b = key.Text(b, scope)
 	for _, name := range settings {

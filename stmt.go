@@ -34,12 +34,17 @@ func (c *conn) PrepareContext(ctx context.Context, sql string) (driver.Stmt, err
 	if _, err := c.ready(ctx); err != nil {
 		return nil, err
 	}
+	st := c.cache.statements.get(sql)
+	if st.dated && !c.cache.closed.Load() {
+		c.learnEarly(ctx)
+	}
 	if err := s.prepare(ctx); err != nil {
 		return nil, err
 	}
+	c.sending(st, nil)
 	s.inputs = s.inner.NumInput()
-	if snapshot != nil && !c.touched && !c.inTransaction() && len(sql) <= maxRemembered {
-		c.cache.statements.get(sql).accepted.Store(&acceptance{snapshot.ID, s.inputs})
+	if snapshot != nil && !c.touched && !c.inTransaction() {
+		st.accepted.Store(&acceptance{snapshot.ID, s.inputs})
 	}
 	return s, nil
 }

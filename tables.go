@@ -29,6 +29,7 @@ type statement struct {
 	shape    *shape
 	digest   [sha256.Size]byte // of a query
 	clock    bool              // a literal in a query may name the clock
+	dated    bool              // a literal in a query may be a time
 	size     int
 	last     atomic.Pointer[plan]
 	accepted atomic.Pointer[acceptance]
@@ -99,6 +100,7 @@ func (s *statements) get(sql string) *statement {
 	}
 	if st.shape.Query {
 		st.digest, st.clock = sha256.Sum256([]byte(sql)), analysis.LiteralsNameClock(sql)
+		st.dated = st.text.HasDateLiteral()
 	}
 	if remember {
 		s.texts.Set(sql, st)

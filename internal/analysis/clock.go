@@ -71,3 +71,12 @@ func roughValue(token string) (string, bool) {
 	body = strings.NewReplacer(`\\`, " ", `\n`, " ", `\r`, " ", `\t`, " ", `\'`, " ").Replace(body)
 	return body, !slices.Contains([]byte(body), '\\')
 }
+
+// HasDateLiteral reports whether a string constant could be a time, an interval or an amount,
+// whose meaning depends on the session's settings.
+func (t *Text) HasDateLiteral() bool {
+	return t.Shortened || slices.ContainsFunc(t.Literals, func(l Literal) bool {
+		quoted := l.Source[len(l.Source)-1] == '\'' || l.Source[0] == '$'
+		return quoted && len(l.Source) > len("'1234'") && strings.ContainsAny(l.Source, "0123456789")
+	})
+}

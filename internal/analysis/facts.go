@@ -11,6 +11,8 @@ type Facts struct {
 	Casts     []Cast
 	// Fields are the names after a dot: a column, or a function called as row.function.
 	Fields []Field
+	// Aliases are the names that subqueries and alias lists give to columns.
+	Aliases []string
 	// Sets are the settings that it changes.
 	Sets []Set
 	// Temps are the temporary relations that it creates.
@@ -22,6 +24,8 @@ type Facts struct {
 	Uncacheable string
 	// Opaque says why it may do anything: write any table, change the schema or the session.
 	Opaque string
+	// Defines reports DDL that is harmless unless it fires an event trigger.
+	Defines bool
 	// TempsChange reports that it creates or drops temporary relations.
 	TempsChange bool
 }
@@ -61,6 +65,8 @@ const AnyArgs = -1
 type Call struct {
 	Name Name
 	Args int
+	// Named reports an argument given by name.
+	Named bool
 	// Setting is the first argument of current_setting or set_config, if it is a constant.
 	Setting string
 	// Local reports that the third argument of set_config is the constant true.

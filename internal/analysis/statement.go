@@ -101,7 +101,9 @@ func (w *walker) command(n *node) {
 		w.walkKids(n)
 		return
 	case "VariableShowStmt", "ListenStmt", "UnlistenStmt", "NotifyStmt", "LockStmt", "FetchStmt", "ClosePortalStmt",
-		"CheckPointStmt", "ConstraintsSetStmt", "CommentStmt", "ReindexStmt":
+		"CheckPointStmt", "ConstraintsSetStmt":
+	case "CommentStmt", "ReindexStmt":
+		w.facts.Defines = true
 	case "TransactionStmt":
 		w.transaction(n)
 	case "VariableSetStmt":
@@ -151,6 +153,7 @@ func (w *walker) bulk(n *node) {
 			w.write(relation.only(), op, nil)
 		}
 	case "RefreshMatViewStmt":
+		w.facts.Defines = true
 		w.write(n.get("relation"), Rewrite, nil)
 	case "ClusterStmt":
 		if n.get("relation") != nil {
@@ -358,7 +361,7 @@ func (w *walker) into(clause *node) {
 func (s *Statement) SelfContained() bool {
 	named := len(s.Reads) + len(s.Writes) + len(s.Calls) + len(s.Operators) + len(s.Casts) + len(s.Fields) +
 		len(s.Temps) + len(s.Alters) + len(s.Executes)
-	return s.Opaque != "" || named == 0 && !s.Query
+	return s.Opaque != "" || named == 0 && !s.Query && !s.Defines
 }
 
 // Executing returns the statement together with the facts of the prepared statements that it runs.

@@ -15,6 +15,7 @@ type walker struct {
 	nested bool
 
 	ctes        []string // the names in scope
+	depth       int      // of queries
 	prepared    map[string]*node
 	scalarFrom  bool // a function in FROM may have given a name to a plain value
 	usedLiteral bool
@@ -32,6 +33,7 @@ func (w *walker) walk(n *node) {
 		return
 	case n.get("relname") != nil:
 		w.read(n)
+		w.walkKids(n.get("alias"))
 		return
 	}
 	switch n.name {
@@ -57,6 +59,17 @@ func (w *walker) walk(n *node) {
 		w.facts.Casts = append(w.facts.Casts, Cast{Type: nameOf(n.get("typeName", "names").words()), Operand: operand(n.get("arg"))})
 		w.walkKids(n.get("arg"))
 		return
+	case "coldeflist": // its columns are filled from text, as by jsonb_to_record
+		for _, column := range n.list() {
+			name := nameOf(column.get("ColumnDef", "typeName", "names").words())
+			w.facts.Casts = append(w.facts.Casts, Cast{Type: name, Operand: Operand{Computed: true}})
+		}
+	case "colnames", "aliascolnames":
+		w.facts.Aliases = append(w.facts.Aliases, n.words()...)
+	case "ResTarget":
+		if name := n.str("name"); name != "" && w.depth > 1 {
+			w.facts.Aliases = add(w.facts.Aliases, name)
+		}
 	case "typeName", "TypeName":
 		w.facts.Casts = append(w.facts.Casts, Cast{Type: nameOf(n.get("names").words())})
 	case "ColumnRef":
@@ -104,7 +117,10 @@ func add[T comparable](list []T, item T) []T {
 
 // query walks a statement that can have a WITH clause.
 func (w *walker) query(n *node) {
-	defer func(outer int) { w.ctes = w.ctes[:outer] }(len(w.ctes))
+	defer func(ctes, depth int) { w.ctes, w.depth = w.ctes[:ctes], depth }(len(w.ctes), w.depth)
+	if n.name != "larg" && n.name != "rarg" {
+		w.depth++
+	}
 	w.with(n.get("withClause"))
 	for _, clause := range []string{"fromClause", "usingClause", "sourceRelation"} {
 		n.get(clause).each(func(n *node) { w.scalarFrom = w.scalarFrom || n.name == "RangeFunction" })
@@ -217,6 +233,7 @@ func (w *walker) call(n *node, count int) {
 		call.Args = AnyArgs
 	}
 	args := n.get("args").list()
+	call.Named = len(args) > 0 && args[len(args)-1].get("NamedArgExpr") != nil
 	switch {
 	case len(args) > 0 && (call.Name.Name == "current_setting" || call.Name.Name == "set_config"):
 		setting, _ := w.constant(&args[0])

@@ -20,6 +20,9 @@ func (r *resolver) expressions(f *analysis.Facts, sc scope) {
 		r.callName(call, sc)
 	}
 	for _, cast := range f.Casts {
+		if r.temps[cast.Type.Name] != 0 {
+			r.refuse("it uses the row type of a temporary table", sc)
+		}
 		for _, t := range find(&r.types, cast.Type, sc) {
 			r.castTo(t, cast.Operand, sc)
 		}
@@ -87,7 +90,9 @@ func (r *resolver) callName(call analysis.Call, sc scope) {
 	var matches []*function
 	for _, f := range find(&r.functions, call.Name, sc) {
 		// Of two functions with the same arguments, the earlier on the path hides the later.
-		hidden := sc.exact && slices.ContainsFunc(matches, func(m *function) bool { return slices.Equal(m.args, f.args) && m.variadic == f.variadic })
+		hidden := sc.exact && !call.Named && slices.ContainsFunc(matches, func(m *function) bool {
+			return slices.Equal(m.args, f.args) && m.variadic == f.variadic && m.optional >= f.optional
+		})
 		if f.accepts(call.Args) && !hidden {
 			matches = append(matches, f)
 			r.call(f, call, sc)
@@ -120,8 +125,8 @@ func (r *resolver) call(f *function, call analysis.Call, sc scope) {
 		if inner.path, inner.exact = session.LoosePath(path), false; f.searchPath == `""` {
 			inner.path = []string{"pg_catalog"}
 		}
-	} else if f.definer { // "$user" and the right to use a schema are the owner's
-		inner.path, inner.exact = nil, false
+	} else if f.definer {
+		inner = inner.anywhere()
 	}
 	key := callKey{f, fmt.Sprintf("%q %t %q", inner.path, inner.exact, inner.transitions)}
 	if r.called[key] {
@@ -130,7 +135,13 @@ func (r *resolver) call(f *function, call analysis.Call, sc scope) {
 	r.called[key] = true
 
 	inner.declared = r.declared(f)
-	r.effects.Settings = append(r.effects.Settings, extensionSettings[f.extension]...)
+	r.effects.LeavesSettings = r.effects.LeavesSettings || f.setsCustom
+	for _, setting := range extensionSettings[f.extension] {
+		r.effects.Settings = append(r.effects.Settings, setting)
+		if f.volatility == 'v' { // set_limit
+			r.set(analysis.Set{Name: setting}, sc)
+		}
+	}
 	for _, oid := range append(slices.Clip(f.args), f.result) {
 		r.useType(oid, true, sc)
 	}

@@ -19,7 +19,7 @@ var fingerprintParts = []string{
 	`(oid, relname, relnamespace, relkind, relowner, relacl, relrowsecurity, relforcerowsecurity, reloptions, relreplident)::text
 		FROM pg_class WHERE oid IN (TABLE lasting)`,
 	`(attrelid, attnum, xmin)::text FROM pg_attribute WHERE attnum > 0 AND attrelid >= 16384 AND attrelid IN (TABLE lasting)`,
-	`(indrelid, indkey, indisunique, indisvalid, indisreplident, indpred IS NULL)::text FROM pg_index WHERE indrelid IN (TABLE lasting)`,
+	`(indrelid, indkey, indisunique, indisvalid, indisreplident, indexprs, indpred)::text FROM pg_index WHERE indrelid IN (TABLE lasting)`,
 	`(inhrelid, xmin)::text FROM pg_inherits WHERE inhrelid IN (TABLE lasting)`,
 	`(oid, xmin)::text FROM pg_rewrite WHERE ev_class IN (TABLE lasting)`,
 	`(oid, xmin)::text FROM pg_trigger WHERE tgrelid IN (TABLE lasting)`,

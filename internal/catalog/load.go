@@ -115,9 +115,10 @@ var steps = []struct {
 	{`SELECT ev_class, ev_type, ev_action, ev_qual FROM pg_rewrite WHERE ev_class >= 16384`, ofRelation((*loader).rule)},
 	{`SELECT polrelid, concat(polqual, ' ', polwithcheck) FROM pg_policy JOIN pg_class c ON c.oid = polrelid WHERE relrowsecurity`,
 		ofRelation(func(_ *loader, rel *relation, r *row) { rel.policies = append(rel.policies, r.facts()) })},
-	{`SELECT adrelid, adbin::text FROM pg_attrdef UNION ALL SELECT conrelid, conbin::text FROM pg_constraint WHERE conrelid <> 0 AND contype = 'c'`,
+	{`SELECT adrelid, adbin::text FROM pg_attrdef UNION ALL SELECT conrelid, conbin::text FROM pg_constraint WHERE conrelid <> 0 AND contype = 'c'
+		UNION ALL SELECT indrelid, concat(indexprs, ' ', indpred) FROM pg_index WHERE indexprs IS NOT NULL OR indpred IS NOT NULL`,
 		ofRelation(func(_ *loader, rel *relation, r *row) { rel.onWrite = append(rel.onWrite, r.facts()) })},
-	{`SELECT tgrelid, tgtype, tgfoid, encode(tgargs, 'hex'), tgqual, tgoldtable, tgnewtable FROM pg_trigger
+	{`SELECT tgrelid, tgtype, tgfoid, tgdeferrable, encode(tgargs, 'hex'), tgqual, tgoldtable, tgnewtable FROM pg_trigger
 		WHERE tgenabled <> 'D' AND NOT (tgisinternal AND tgfoid < 16384 AND tgconstraint <> 0)`, ofRelation((*loader).trigger)},
 	{`SELECT confrelid, conrelid, conkey, confkey, confupdtype, confdeltype FROM pg_constraint WHERE contype = 'f'`, ofRelation((*loader).foreignKey)},
 	{`SELECT t.oid, typname, typnamespace, typcategory, concat_ws(' ', typbasetype, typelem,
@@ -136,7 +137,8 @@ var steps = []struct {
 	}},
 	{`SELECT p.oid, proname, pronamespace, prokind = 'a', proretset, provolatile, lanname, extname, prosecdef,
 			proargtypes, pronargdefaults, provariadic <> 0, prorettype,
-			(SELECT substr(c, 13) FROM unnest(proconfig) c WHERE c LIKE 'search_path=%'), proargdefaults,
+			(SELECT substr(c, 13) FROM unnest(proconfig) c WHERE c LIKE 'search_path=%'),
+			EXISTS (SELECT FROM unnest(proconfig) c WHERE c ~ '^[^=]*[.]'), proargdefaults,
 			concat_ws(' ', aggtransfn::oid, aggfinalfn::oid, aggcombinefn::oid, aggmtransfn::oid, aggminvtransfn::oid, aggmfinalfn::oid),
 			CASE WHEN p.oid >= 16384 THEN prosrc END, CASE WHEN p.oid >= 16384 THEN to_jsonb(p) ->> 'prosqlbody' END,
 			CASE WHEN p.oid >= 16384 THEN to_json(proargnames) END
@@ -194,7 +196,7 @@ func (l *loader) rule(rel *relation, r *row) {
 func (l *loader) trigger(rel *relation, r *row) {
 	const perRow, before, instead = 1, 2, 64 // the bits of tgtype
 	bits := r.int()
-	t := trigger{beforeRow: bits&perRow != 0 && bits&before != 0, instead: bits&instead != 0, function: r.oid()}
+	t := trigger{beforeRow: bits&perRow != 0 && bits&before != 0, instead: bits&instead != 0, function: r.oid(), deferrable: r.flag()}
 	for bit, op := range map[int]analysis.Op{4: analysis.Insert, 8: analysis.Delete, 16: analysis.Update, 32: analysis.Truncate} {
 		if bits&bit != 0 {
 			t.op |= op
@@ -256,7 +258,7 @@ func (l *loader) function(r *row) {
 	}
 	f := &function{
 		object: o, aggregate: r.flag(), returnsSet: r.flag(), volatility: r.char(), language: r.text(), extension: r.text(),
-		definer: r.flag(), args: r.oids(), optional: r.int(), variadic: r.flag(), result: r.oid(), searchPath: r.text(),
+		definer: r.flag(), args: r.oids(), optional: r.int(), variadic: r.flag(), result: r.oid(), searchPath: r.text(), setsCustom: r.flag(),
 	}
 	if o.name.OID >= firstUserOID {
 		f.defaults, f.support = r.facts(), r.oids()

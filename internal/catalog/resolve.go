@@ -21,6 +21,8 @@ type Effects struct {
 	Depends, Bumps []version.Slot
 	// Settings are the unkeyed settings that its result depends on.
 	Settings []string
+	// LeavesSettings reports that it may give an empty value to settings that had none.
+	LeavesSettings bool
 	// Uncacheable says why its result cannot be kept.
 	Uncacheable string
 	// Everything says why it invalidates everything.
@@ -64,6 +66,7 @@ type resolver struct {
 	mentioned []*relation
 	// pathMoved reports that the search path may change while the statement runs.
 	pathMoved bool
+	aliases   []string
 }
 
 // Resolve works out the effects of a statement in a session.
@@ -166,6 +169,13 @@ func (r *resolver) refuse(reason string, sc scope) {
 	}
 }
 
+// anywhere is for code that runs later, or as an owner, for whom "$user" and the right to use
+// a schema differ.
+func (sc scope) anywhere() scope {
+	sc.path, sc.exact = nil, false
+	return sc
+}
+
 func (sc scope) explain(reason string) string {
 	if sc.in == "" {
 		return reason
@@ -200,6 +210,7 @@ func (r *resolver) facts(f *analysis.Facts, sc scope) {
 	for _, write := range f.Writes {
 		r.writeName(write, sc)
 	}
+	r.aliases = append(r.aliases, f.Aliases...)
 	r.expressions(f, sc)
 }
 
@@ -210,7 +221,7 @@ func (r *resolver) session(f *analysis.Facts, sc scope) {
 	}
 	change := &r.effects.Change
 	change.TempsChange = change.TempsChange || f.TempsChange
-	if r.eventTriggers && (len(f.Temps) > 0 || len(f.Alters) > 0) {
+	if r.eventTriggers && (f.Defines || len(f.Temps) > 0 || len(f.Alters) > 0) {
 		r.obscure("it may fire an event trigger", sc)
 	}
 	for _, temp := range f.Temps {

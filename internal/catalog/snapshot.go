@@ -74,7 +74,7 @@ type relation struct {
 	viewers           []*relation      // the views that name it
 	query             *analysis.Stored // of a view, plain or materialized
 	policies          []*analysis.Facts
-	onWrite           []*analysis.Facts // defaults, generated columns and checks
+	onWrite           []*analysis.Facts // defaults, generated columns, checks and index expressions
 	rules             []rule
 	triggers          []trigger
 	referrers         []foreignKey
@@ -114,6 +114,7 @@ type trigger struct {
 	op          analysis.Op
 	beforeRow   bool
 	instead     bool
+	deferrable  bool
 	function    uint32
 	firstArg    string
 	when        *analysis.Facts
@@ -137,6 +138,7 @@ type function struct {
 	variadic              bool
 	result                uint32
 	searchPath            string // from its SET clause
+	setsCustom            bool   // its SET clause names a setting with a dot
 	defaults              *analysis.Facts
 	support               []uint32 // the functions of an aggregate
 	// body is nil unless the function is in SQL or PL/pgSQL. It parses on first use.

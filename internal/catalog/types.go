@@ -98,7 +98,7 @@ func (r *resolver) castTo(t *dataType, operand analysis.Operand, sc scope) {
 func (r *resolver) mayBeText(operand analysis.Operand, sc scope) bool {
 	for _, name := range operand.Columns {
 		types := r.columnTypes(name)
-		if len(types) == 0 || slices.ContainsFunc(types, func(oid uint32) bool { return r.holds(oid, carriesText) }) {
+		if len(types) == 0 || slices.Contains(r.aliases, name) || slices.ContainsFunc(types, func(oid uint32) bool { return r.holds(oid, carriesText) }) {
 			return true
 		}
 	}

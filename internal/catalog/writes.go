@@ -76,10 +76,11 @@ func (r *resolver) writeRelation(rel *relation, write analysis.Write, sc scope) 
 
 // writeView follows a write to an updatable view, or the refresh of a materialized one.
 func (r *resolver) writeView(rel *relation, write analysis.Write, sc scope) {
-	r.facts(&rel.query.Facts, sc.inside("view", rel.name))
 	if rel.kind == kindMaterialized {
+		r.facts(&rel.query.Facts, sc.anywhere().inside("view", rel.name))
 		return
 	}
+	r.facts(&rel.query.Facts, sc.inside("view", rel.name))
 	op := write.Op
 	for _, t := range rel.triggers {
 		if t.instead {
@@ -103,7 +104,9 @@ func (r *resolver) triggers(rel *relation, op analysis.Op, sc scope) {
 	for _, t := range rel.triggers {
 		if t.op&op != 0 {
 			inner := sc.inside("a trigger on", rel.name)
-			inner.transitions = t.transitions
+			if inner.transitions = t.transitions; t.deferrable {
+				inner = inner.anywhere()
+			}
 			r.facts(t.when, inner)
 			r.callOID(t.function, inner)
 		}
@@ -144,7 +147,7 @@ func (r *resolver) writeReferrers(rel *relation, write analysis.Write, sc scope)
 			op |= analysis.Update
 		}
 		if op != 0 {
-			r.writeRelation(key.from, analysis.Write{Op: op, Columns: key.columns}, sc)
+			r.writeRelation(key.from, analysis.Write{Op: op, Columns: key.columns}, sc.anywhere())
 		}
 	}
 }

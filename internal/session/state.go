@@ -80,7 +80,11 @@ const probeTemps = `SELECT c.relname,
 	EXISTS (SELECT FROM pg_catalog.pg_depend owned
 		JOIN pg_catalog.pg_depend d ON d.classid = owned.classid AND d.objid = owned.objid
 		JOIN pg_catalog.pg_proc f ON d.refclassid = f.tableoid AND d.refobjid = f.oid
-		WHERE owned.refclassid = c.tableoid AND owned.refobjid = c.oid AND f.provolatile = 'v' AND f.probin IS NULL)
+		WHERE owned.refclassid = c.tableoid AND owned.refobjid = c.oid AND f.provolatile = 'v' AND f.probin IS NULL),
+	EXISTS (SELECT FROM pg_catalog.pg_attribute a WHERE a.attrelid = c.oid AND a.atttypid >= 16384) AND EXISTS (
+		SELECT FROM pg_catalog.pg_depend d LEFT JOIN pg_catalog.pg_constraint k ON d.classid = k.tableoid AND d.objid = k.oid
+		JOIN pg_catalog.pg_proc f ON d.refclassid = f.tableoid AND d.refobjid = f.oid
+		WHERE (k.contypid <> 0 OR d.classid = 'pg_catalog.pg_type'::pg_catalog.regclass) AND f.provolatile = 'v' AND f.probin IS NULL)
 FROM pg_catalog.pg_class c LEFT JOIN pg_catalog.pg_inherits i ON i.inhrelid = c.oid
 WHERE c.relnamespace = pg_catalog.pg_my_temp_schema() AND c.relkind NOT IN ('i', 'I')`
 
@@ -158,6 +162,15 @@ func decoding(conn driver.Conn) string {
 }
 
 func (s *State) setting(name string) string { return s.settings[slices.Index(keyed, name)] }
+
+// Reading sums up the settings that decide how a literal is read as a time or an amount.
+func (s *State) Reading() uint64 {
+	var all string
+	for _, name := range []string{"timezone", "timezone_abbreviations", "datestyle", "intervalstyle", "lc_monetary"} {
+		all += s.setting(name) + "\x00"
+	}
+	return xxhash.Sum64String(all)
+}
 
 // StandardStrings reports whether a backslash in a plain string is an ordinary character.
 func (s *State) StandardStrings() bool { return s.setting("standard_conforming_strings") == "on" }

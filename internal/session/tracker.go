@@ -88,7 +88,18 @@ func (t *Tracker) Start(s *State) {
 }
 
 // Forget puts everything in doubt.
-func (t *Tracker) Forget() { t.lasting, t.loose, t.extra = doubtAll, nil, nil }
+func (t *Tracker) Forget() {
+	temps := t.Names().Temps
+	if t.lasting, t.loose, t.extra = doubtAll, nil, nil; len(temps) > 0 {
+		t.loose = NewNames(nil, false, temps)
+	}
+}
+
+// ForgetUnset forgets which unkeyed settings did not exist. A function's SET clause leaves an
+// empty value behind in a setting that had none.
+func (t *Tracker) ForgetUnset() {
+	maps.DeleteFunc(t.extra, func(_, value string) bool { return value == "" })
+}
 
 // State returns the last probe, which may be out of date, or nil.
 func (t *Tracker) State() *State { return t.state }
