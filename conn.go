@@ -33,7 +33,7 @@ type conn struct {
 	// touched reports that the session may differ from the one that the connection started in.
 	touched  bool
 	keyBase  [sha256.Size]byte
-	readings readings
+	sent     sentTexts
 	prepared map[string]*analysis.Statement // by SQL's PREPARE
 	tx       transaction
 
@@ -66,8 +66,7 @@ func (c *conn) ready(ctx context.Context) (renewed bool, err error) {
 		}
 		c.inner, c.pg = inner, backend.Pgx(inner)
 		c.startOver()
-		c.connector.isPgx.Store(c.pg != nil)
-		c.connector.catalog.Reachable()
+		c.connector.connected(c.pg)
 	}
 	c.checkout = nil
 	return renewed, nil
@@ -75,7 +74,14 @@ func (c *conn) ready(ctx context.Context) (renewed bool, err error) {
 
 func (c *conn) startOver() {
 	c.generation++
-	c.session, c.touched, c.readings, c.prepared, c.tx = session.Tracker{}, false, readings{}, nil, transaction{}
+	c.session, c.touched, c.sent, c.prepared, c.tx = session.Tracker{}, false, sentTexts{}, nil, transaction{}
+}
+
+// touch notes that the session may have been changed for good.
+func (c *conn) touch() {
+	if c.touched = true; c.connector.pooled {
+		c.connector.differ.Store(true) // it will come back as a new connection
+	}
 }
 
 // A checkoutContext gives the driver's hooks the values that they would have had at checkout,
@@ -97,7 +103,9 @@ func (c *conn) ResetSession(ctx context.Context) error {
 	if c.inner != nil && (c.pg != nil && c.pg.IsClosed() || c.inTransaction()) {
 		return driver.ErrBadConn
 	}
-	c.checkout = ctx
+	if c.checkout = ctx; c.inner == nil && !c.connector.lazy(ctx) {
+		c.session.Forget()
+	}
 	c.session.Checkout()
 	return nil
 }
@@ -183,7 +191,8 @@ func PgxConn(ctx context.Context, driverConn any) (*pgx.Conn, error) {
 	}
 	change := session.Anything()
 	c.session.Apply(&change, false)
-	c.touched, c.prepared, c.tx.cacheable = true, nil, false
+	c.touch()
+	c.prepared, c.tx.cacheable = nil, false
 	return c.pg, nil
 }
 

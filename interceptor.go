@@ -21,6 +21,7 @@ type request struct {
 	plan      *plan
 	catalog   *catalog.Snapshot
 	noCatalog error
+	hidden    bool // the plan allows for tables that others hide
 }
 
 // errRenewed says that connecting gave a session other than the one that was planned for.
@@ -116,7 +117,7 @@ func (c *conn) connect(ctx context.Context) error {
 }
 
 func (c *conn) sendQuery(ctx context.Context, r *request) (driver.Rows, error) {
-	c.sending(r.statement, r.plan)
+	c.sending(r)
 	if r.stmt != nil {
 		return r.stmt.sendQuery(ctx, r.args)
 	}
@@ -127,7 +128,11 @@ func (c *conn) sendQuery(ctx context.Context, r *request) (driver.Rows, error) {
 }
 
 func (c *conn) sendExec(ctx context.Context, r *request) (driver.Result, error) {
-	c.sending(r.statement, r.plan)
+	if r.stmt != nil || len(r.args) > 0 { // otherwise drivers do not prepare it
+		c.sending(r)
+	} else if r.plan != nil && r.plan.LeavesSettings {
+		c.session.ForgetUnset()
+	}
 	if r.stmt != nil {
 		return r.stmt.sendExec(ctx, r.args)
 	}

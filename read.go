@@ -90,6 +90,8 @@ func (c *conn) admit(ctx context.Context, r *request, q *read) (refusal string, 
 		return "it is not a single query", nil
 	case r.statement.clock:
 		return analysis.ReasonClock + ": a literal may name it, as 'now' and 'today' do", nil
+	case r.hidden:
+		return "it was prepared before another table came to hide one of its tables", nil
 	case refusal != "":
 		return refusal, nil
 	case c.inTransaction():
@@ -118,7 +120,7 @@ func (c *conn) keyFor(ctx context.Context, r *request, q *read, scope string) (r
 	if c.session.State().TempChild {
 		return "a temporary table inherits from a permanent one", nil
 	}
-	if r.statement.dated && c.readings.outdated(r.statement) {
+	if r.statement.dated && c.misreadsLiterals(r.statement) {
 		return "it was prepared under another time zone or date style", nil
 	}
 	b := append(append(q.key[:0], c.keyBase[:]...), r.statement.digest[:]...)

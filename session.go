@@ -3,7 +3,6 @@ package querycache
 import (
 	"context"
 	"crypto/sha256"
-	"encoding/binary"
 
 	"github.com/querycache/querycache/internal/catalog"
 	"github.com/querycache/querycache/internal/session"
@@ -21,6 +20,7 @@ func (c *conn) catalogNow(ctx context.Context) (*catalog.Snapshot, error) {
 	}
 	if c.snapshot != snapshot.ID {
 		c.snapshot = snapshot.ID
+		c.sent.era++
 		c.session.Forget()
 	}
 	return snapshot, nil
@@ -31,7 +31,7 @@ func (c *conn) catalogNow(ctx context.Context) (*catalog.Snapshot, error) {
 // learn stays unknown, which means no caching and broad invalidation.
 func (c *conn) learn(ctx context.Context, snapshot *catalog.Snapshot) error {
 	state := snapshot.Session
-	if c.inner != nil || !c.connector.lazy() {
+	if c.inner != nil || !c.connector.lazy(c.checkout) {
 		if _, err := c.ready(ctx); err != nil || !c.idle() {
 			return err
 		}
@@ -44,7 +44,6 @@ func (c *conn) learn(ctx context.Context, snapshot *catalog.Snapshot) error {
 		}
 	}
 	c.session.Start(state)
-	c.readings.now = state.Reading()
 	c.keyBase = sha256.Sum256(append(state.Digest[:], snapshot.Fingerprint...))
 	return nil
 }
@@ -89,53 +88,4 @@ func (c *conn) lookupFailed(ctx context.Context, err error) error {
 // idle reports whether a lookup can run on the connection without disturbing the user's work.
 func (c *conn) idle() bool {
 	return !c.inTransaction() && (c.pg == nil || !c.pg.PgConn().IsBusy() && !c.pg.IsClosed())
-}
-
-// maxReadings bounds the texts whose readings a connection remembers.
-const maxReadings = 1024
-
-// readings remember under which settings each text was first sent. pgx keeps statements prepared,
-// and the server reads a literal such as '2024-03-01' only once, in the time zone of that moment.
-type readings struct {
-	now   uint64 // session.State.Reading
-	first map[uint64]uint64
-	// dropped is the reading of the texts that did not fit, or mixed if they differed.
-	dropped uint64
-}
-
-const mixed = 1
-
-// sending notes what a statement leaves behind in the session, though it changes nothing.
-func (c *conn) sending(st *statement, p *plan) {
-	if p != nil && p.LeavesSettings {
-		c.session.ForgetUnset()
-	}
-	if st == nil || !st.dated {
-		return
-	}
-	r, id, now := &c.readings, binary.LittleEndian.Uint64(st.digest[:]), c.readings.now
-	if !c.session.Known() {
-		now = mixed
-	}
-	switch _, sent := r.first[id]; {
-	case sent:
-	case len(r.first) < maxReadings:
-		if r.first == nil {
-			r.first = map[uint64]uint64{}
-		}
-		r.first[id] = now
-	case r.dropped == 0:
-		r.dropped = now
-	case r.dropped != now:
-		r.dropped = mixed
-	}
-}
-
-// outdated reports that the server may read a query's literals by settings that have since changed.
-func (r *readings) outdated(st *statement) bool {
-	first, sent := r.first[binary.LittleEndian.Uint64(st.digest[:])]
-	if !sent {
-		first = r.dropped
-	}
-	return first != 0 && first != r.now
 }

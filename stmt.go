@@ -25,7 +25,7 @@ func (c *conn) Prepare(sql string) (driver.Stmt, error) {
 func (c *conn) PrepareContext(ctx context.Context, sql string) (driver.Stmt, error) {
 	s := &stmt{conn: c, sql: sql}
 	snapshot := c.connector.catalog.Current()
-	if c.inner == nil && snapshot != nil && c.connector.lazy() {
+	if c.inner == nil && snapshot != nil && c.connector.lazy(c.checkout) {
 		if known := c.cache.statements.get(sql).accepted.Load(); known != nil && known.snapshot == snapshot.ID {
 			s.inputs = known.inputs
 			return s, nil
@@ -34,17 +34,19 @@ func (c *conn) PrepareContext(ctx context.Context, sql string) (driver.Stmt, err
 	if _, err := c.ready(ctx); err != nil {
 		return nil, err
 	}
-	st := c.cache.statements.get(sql)
-	if st.dated && !c.cache.closed.Load() {
-		c.learnEarly(ctx)
+	r := request{sql: sql}
+	if !c.cache.closed.Load() {
+		if err := c.analyze(ctx, &r); err != nil {
+			return nil, err
+		}
 	}
 	if err := s.prepare(ctx); err != nil {
 		return nil, err
 	}
-	c.sending(st, nil)
+	c.sending(&r)
 	s.inputs = s.inner.NumInput()
-	if snapshot != nil && !c.touched && !c.inTransaction() {
-		st.accepted.Store(&acceptance{snapshot.ID, s.inputs})
+	if r.catalog != nil && r.plan.passive && !c.touched && !c.inTransaction() {
+		r.statement.accepted.Store(&acceptance{r.catalog.ID, s.inputs})
 	}
 	return s, nil
 }

@@ -8,12 +8,14 @@ import (
 	"strings"
 	"sync/atomic"
 
+	"github.com/cespare/xxhash/v2"
 	"github.com/jackc/pgx/v5"
 	"github.com/maypok86/otter/v2"
 
 	"github.com/querycache/querycache/internal/analysis"
 	"github.com/querycache/querycache/internal/bounded"
 	"github.com/querycache/querycache/internal/catalog"
+	"github.com/querycache/querycache/internal/session"
 )
 
 // This file finds a statement's tables, in three steps that are each remembered: a text has a
@@ -26,6 +28,7 @@ const maxRemembered = 32 << 10
 type statement struct {
 	sql      string
 	text     analysis.Text
+	hash     uint64
 	shape    *shape
 	digest   [sha256.Size]byte // of a query
 	clock    bool              // a literal in a query may name the clock
@@ -89,6 +92,9 @@ func (s *statements) get(sql string) *statement {
 		sql = strings.Clone(sql) // it may be part of a large buffer
 	}
 	st := &statement{sql: sql, text: analysis.Scan(sql)}
+	if st.hash = xxhash.Sum64String(st.text.Shape); remember {
+		st.hash = xxhash.Sum64String(sql)
+	}
 	st.size = 256 + len(sql) + len(st.text.Shape) + 24*cap(st.text.Literals)
 	var known bool
 	if st.shape, known = s.shapes.GetIfPresent(st.text.Shape); !known || st.text.Err != nil {
@@ -206,14 +212,17 @@ func (c *conn) analyze(ctx context.Context, r *request) error {
 	case state != nil && state.Database != snapshot.Session.Database:
 		r.plan = newPlan(st.shape.Statement, catalog.Blind(st.shape.Statement, "its connector leads to more than one database"), planKey{})
 	default:
-		r.plan = c.planFor(st, snapshot)
+		names := c.session.Names()
+		r.plan = c.planFor(st, snapshot, names)
+		if r.hidden = r.plan.Hides && c.reachesHidden(st, r.plan); r.hidden {
+			r.plan = c.planFor(st, snapshot, session.NewNames(names.Path, false, names.Temps))
+		}
 	}
 	r.catalog, r.noCatalog = snapshot, cause
 	return nil
 }
 
-func (c *conn) planFor(st *statement, snapshot *catalog.Snapshot) *plan {
-	names := c.session.Names()
+func (c *conn) planFor(st *statement, snapshot *catalog.Snapshot, names *session.Names) *plan {
 	key := planKey{st.shape.id, snapshot.ID, names.ID}
 	if p := st.last.Load(); p != nil && p.key == key {
 		return p
@@ -236,7 +245,7 @@ func (c *conn) planFor(st *statement, snapshot *catalog.Snapshot) *plan {
 // taken to write nothing still, or every read would empty the other instances' caches.
 func (c *conn) planBlind(st *statement, cause string) *plan {
 	parsed := st.shape.Statement
-	if last := c.connector.catalog.Last(); last != nil && parsed.Query && c.planFor(st, last).passive {
+	if last := c.connector.catalog.Last(); last != nil && parsed.Query && c.planFor(st, last, c.session.Names()).passive {
 		return newPlan(parsed, &catalog.Effects{Uncacheable: cause}, planKey{})
 	}
 	return newPlan(parsed, catalog.Blind(parsed, cause), planKey{})

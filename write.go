@@ -111,7 +111,12 @@ func (w *write) end(ctx context.Context, err error) {
 	}
 	if !void && !w.plan.Change.None() {
 		c.session.Apply(&w.plan.Change, err == nil)
-		c.touched = c.touched || w.plan.Change.Lasts()
+		if w.plan.Change.Lasts() {
+			c.touch()
+		}
+		if w.plan.Change.TempsChange {
+			c.sent.era++
+		}
 	}
 	c.followPrepared(w.shape.Statement, w.plan, err)
 	c.follow(w.shape.Statement, w.wasIdle, err)

@@ -6,6 +6,8 @@ import (
 	"maps"
 	"slices"
 
+	"github.com/cespare/xxhash/v2"
+
 	"github.com/querycache/querycache/internal/analysis"
 	"github.com/querycache/querycache/internal/session"
 	"github.com/querycache/querycache/internal/version"
@@ -21,6 +23,10 @@ type Effects struct {
 	Depends, Bumps []version.Slot
 	// Settings are the unkeyed settings that its result depends on.
 	Settings []string
+	// Hides reports that one of its relations hides another of the same name on the path.
+	Hides bool
+	// Meaning sums up which relations its names stand for.
+	Meaning uint64
 	// LeavesSettings reports that it may give an empty value to settings that had none.
 	LeavesSettings bool
 	// Uncacheable says why its result cannot be kept.
@@ -155,9 +161,13 @@ func (r *resolver) lookup(name analysis.Name, sc scope) (found []*relation, temp
 		}
 	case !sc.exact || len(found) == 0:
 	case temp != 0 && slices.Index(sc.path, "pg_temp") < slices.Index(sc.path, found[0].name.Schema):
-		found = nil
+		found, r.effects.Hides = nil, true
 	default:
+		r.effects.Hides = r.effects.Hides || len(found) > 1 || temp != 0
 		found, temp = found[:1], 0
+	}
+	for _, rel := range found {
+		r.effects.Meaning += xxhash.Sum64String(rel.name.Schema + "." + rel.name.Name)
 	}
 	r.mentioned = append(r.mentioned, found...)
 	return found, temp

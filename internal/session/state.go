@@ -43,6 +43,8 @@ type State struct {
 	Database uint64
 	// Digest covers the database, the role, the keyed settings and the way the driver decodes values.
 	Digest [sha256.Size]byte
+	// Reading sums up the settings that decide how a literal is read as a time or an amount.
+	Reading uint64
 	// Path is the effective search path, with "pg_temp" for the temporary schema.
 	Path []string
 	// Temps are the session's temporary relations.
@@ -111,6 +113,9 @@ func Probe(ctx context.Context, conn driver.Conn) (*State, error) {
 		s.Backend = pg.PgConn().PID()
 	}
 	s.Digest = sha256.Sum256([]byte(strings.Join(slices.Concat(row[:4], s.settings, []string{decoding(conn)}), "\x00")))
+	s.Reading = xxhash.Sum64String(fmt.Sprint([]string{
+		s.setting("timezone"), s.setting("timezone_abbreviations"), s.setting("datestyle"), s.setting("intervalstyle"), s.setting("lc_monetary"),
+	}))
 	if row[5] != "0" {
 		err = s.probeTemps(ctx, conn)
 	}
@@ -162,15 +167,6 @@ func decoding(conn driver.Conn) string {
 }
 
 func (s *State) setting(name string) string { return s.settings[slices.Index(keyed, name)] }
-
-// Reading sums up the settings that decide how a literal is read as a time or an amount.
-func (s *State) Reading() uint64 {
-	var all string
-	for _, name := range []string{"timezone", "timezone_abbreviations", "datestyle", "intervalstyle", "lc_monetary"} {
-		all += s.setting(name) + "\x00"
-	}
-	return xxhash.Sum64String(all)
-}
 
 // StandardStrings reports whether a backslash in a plain string is an ordinary character.
 func (s *State) StandardStrings() bool { return s.setting("standard_conforming_strings") == "on" }

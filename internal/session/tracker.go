@@ -7,6 +7,9 @@ import (
 	"fmt"
 	"maps"
 	"slices"
+	"strings"
+
+	"github.com/cespare/xxhash/v2"
 
 	"github.com/querycache/querycache/internal/analysis"
 )
@@ -20,11 +23,17 @@ type Names struct {
 	Temps map[string]TempKind
 	// ID is the same for equal Names.
 	ID [sha256.Size]byte
+	// PathID is the same for equal exact paths, and zero for a loose one.
+	PathID uint64
 }
 
 // NewNames returns Names with their ID.
 func NewNames(path []string, exact bool, temps map[string]TempKind) *Names {
-	return &Names{Path: path, Exact: exact, Temps: temps, ID: sha256.Sum256(fmt.Appendf(nil, "%q %t %#v", path, exact, temps))}
+	n := &Names{Path: path, Exact: exact, Temps: temps, ID: sha256.Sum256(fmt.Appendf(nil, "%q %t %#v", path, exact, temps))}
+	if exact {
+		n.PathID = xxhash.Sum64String(strings.Join(path, "\x00"))
+	}
+	return n
 }
 
 // LoosePath returns the schemas that a search_path given by constants may lead to.
