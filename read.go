@@ -90,8 +90,6 @@ func (c *conn) admit(ctx context.Context, r *request, q *read) (refusal string, 
 		return "it is not a single query", nil
 	case r.statement.clock:
 		return analysis.ReasonClock + ": a literal may name it, as 'now' and 'today' do", nil
-	case r.hidden:
-		return "it was prepared before another table came to hide one of its tables", nil
 	case refusal != "":
 		return refusal, nil
 	case c.inTransaction():
@@ -125,6 +123,12 @@ func (c *conn) keyFor(ctx context.Context, r *request, q *read, scope string) (r
 	}
 	b := append(append(q.key[:0], c.keyBase[:]...), r.statement.digest[:]...)
 	b = key.Text(b, scope)
+	if r.hidden {
+		// The answer is this connection's alone, until the server happens to plan the text again.
+		b, q.options.ttl = key.Text(b, c.sent.owner()), min(q.options.ttl, c.cache.config.SchemaInterval)
+	} else {
+		b = key.Text(b, "")
+	}
 	for _, name := range settings {
 		b = key.Text(b, c.session.Value(name))
 	}

@@ -1,9 +1,11 @@
 package querycache
 
+import "crypto/rand"
+
 // The server settles some things once, when it prepares a statement, and pgx keeps statements
 // prepared. It reads a literal such as '2024-03-01' in the time zone of that moment, and it does
 // not look a name up again when a new table comes to hide the old one. So on one connection a
-// text can mean what it meant when it was first sent, and such a text must not be cached there.
+// text can mean what it meant when it was first sent, and its result must not be shared.
 
 // maxSent bounds the texts that a connection remembers. pgx keeps 512 prepared by default.
 const maxSent = 1024
@@ -17,6 +19,15 @@ type sentTexts struct {
 	byHash map[uint64]circumstances
 	// rest stands for the texts that did not fit.
 	rest circumstances
+	name string
+}
+
+// owner returns a name that no other connection has.
+func (s *sentTexts) owner() string {
+	if s.name == "" {
+		s.name = rand.Text()
+	}
+	return s.name
 }
 
 // circumstances are those under which a text was prepared.

@@ -20,6 +20,7 @@ func parseBody(body string, args []string, trigger bool) (*node, error) {
 	if text := Scan(body); text.Err != nil {
 		return nil, text.Err
 	}
+	body = withoutComments(body)
 	words := codeTokens(body)
 	blocks := 0
 	for _, word := range words {
@@ -109,11 +110,11 @@ func withoutCursors(body string) (rewritten string, manual bool) {
 		word, rest := tokens[i].text, tokens[i:]
 		starts := isWord(tokens[i-1].text, ";", "begin", "then", "else", "loop")
 		switch {
-		case tokens[i].end <= done:
+		case tokens[i].end <= done, isWord(word, "in") && tokens[i-1].end <= done:
 		case startsWith(rest[1:], "cursor"), startsWith(rest[1:], "scroll", "cursor"), startsWith(rest[1:], "no", "scroll", "cursor"):
 			declared = append(declared, word)
 		case isWord(word, "in") && isWord(rest[1].text, declared...) && isWord(rest[2].text, "loop", "("):
-			replace(i+1, i+1, "SELECT "+rowIf(rest[2].text == "("))
+			replace(i-1, i+1, standIn+" IN SELECT "+rowIf(rest[2].text == "("))
 		case starts && isWord(word, "open") && isLetter(rest[1].text[0]):
 			manual = true
 			if n := slices.IndexFunc(rest[:min(5, len(rest))], func(t placedToken) bool { return isWord(t.text, "for", "(", ";") }); n > 0 && isWord(rest[n].text, "for") {
@@ -137,4 +138,17 @@ func rowIf(arguments bool) string {
 		return "ROW"
 	}
 	return "1"
+}
+
+// withoutComments spares the parser deeply nested comments, which take it quadratic time.
+func withoutComments(sql string) string {
+	var b strings.Builder
+	t := tokenizer{sql: sql}
+	for kind, token := t.next(); kind != tokenEnd; kind, token = t.next() {
+		if kind == tokenComment {
+			token = " "
+		}
+		b.WriteString(token)
+	}
+	return b.String()
 }
