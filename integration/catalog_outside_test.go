@@ -18,6 +18,12 @@ func checkingSchemaOften() querycache.Config {
 	return config
 }
 
+// checkCatalogNow makes the cache check for outside changes, as it does for a name that it does not know.
+func checkCatalogNow(t testing.TB, cache *querycache.Cache) {
+	t.Helper()
+	checkOwnError(t, cache.InvalidateTables(t.Context(), "missing"), querycache.ErrUnknownTable, "missing")
+}
+
 func TestOutsideSchemaChangesAreNoticed(t *testing.T) {
 	t.Parallel()
 	d := newDatabase(t, `
@@ -61,10 +67,13 @@ func TestOutsideRevokeIsNoticed(t *testing.T) {
 	d := newDatabase(t)
 	outside, role := d.bare(), d.name+"_member"
 	mustExec(t, outside, "CREATE ROLE "+role+" LOGIN")
-	count := d.wrapped(checkingSchemaOften(), loggedInAs(role)).probe(t, "SELECT count(id) FROM t")
+	p := d.wrapped(checkingSchemaOften(), loggedInAs(role))
+	count := p.probe(t, "SELECT count(id) FROM t")
 
 	for _, privilege := range []string{"SELECT ON t", "SELECT (id) ON t", "pg_read_all_data"} {
 		mustExec(t, outside, "GRANT "+privilege+" TO "+role)
+		// A change that is undone between two checks may leave no trace in the catalog.
+		checkCatalogNow(t, p.cache)
 		count.comesToHit("3")
 		mustExec(t, outside, "REVOKE "+privilege+" FROM "+role)
 		eventually(t, "the loss of "+privilege+" is noticed", func() bool {
@@ -121,8 +130,7 @@ func TestEverydayWorkOutsideKeepsHits(t *testing.T) {
 	} {
 		mustExec(t, outside, statement)
 	}
-	// Looking for a name that is not known makes the cache check the catalog at once.
-	checkOwnError(t, p.cache.InvalidateTables(t.Context(), "missing"), querycache.ErrUnknownTable, "missing")
+	checkCatalogNow(t, p.cache)
 	count.hits("3")
 	if now := p.cache.Stats().CatalogLoads; now != loads {
 		t.Errorf("the catalog was loaded %d more times", now-loads)
