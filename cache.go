@@ -9,6 +9,7 @@ import (
 	"time"
 
 	"github.com/querycache/querycache/internal/catalog"
+	"github.com/querycache/querycache/internal/feed"
 	"github.com/querycache/querycache/internal/version"
 	"github.com/querycache/querycache/providers"
 	"github.com/querycache/querycache/providers/memstore"
@@ -23,6 +24,8 @@ type Cache struct {
 
 	versions   *version.Table
 	memory     providers.Memory
+	feed       *feed.Feed // nil without a shared tier
+	history    history
 	statements *statements
 	flights    flights
 	counters   counters
@@ -57,15 +60,29 @@ func New(config Config) (*Cache, error) {
 		c.started = config.Now()
 	}
 	c.life, c.stop = context.WithCancel(context.Background())
+	if config.Shared != nil {
+		c.feed = feed.New(feed.Config{
+			Shared: config.Shared, Lease: config.MaxStaleness / 2, Timeout: config.SharedTimeout, Strict: config.Strict, Versions: c.versions,
+			Applied: func(slots []version.Slot) { c.invalidated(c.life, slots, nil, causeRemote) },
+			Failed:  func(err error) { c.report(c.life, err) },
+		})
+	}
+	if config.StandbyLag > 0 {
+		c.spawn(c.keepHistory)
+	}
 	return c, nil
 }
 
 // Close stops the cache's goroutines and closes its own connections. Pools that were opened
-// through it keep working, and their statements pass straight to the database.
+// through it keep working, and their statements pass straight to the database. Their
+// writes then reach no other instance, so close the pools first.
 func (c *Cache) Close() error {
 	c.mu.Lock()
 	c.closed.Store(true)
 	c.mu.Unlock()
+	if c.feed != nil {
+		c.feed.Close()
+	}
 	c.stop()
 	for _, connector := range c.openConnectors() {
 		connector.stop()

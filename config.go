@@ -20,8 +20,24 @@ type Config struct {
 	// Policy says which unmarked queries are cached, and how. The default caches none.
 	Policy Policy
 
-	// Strict makes a write return only when no instance can serve what it replaced.
+	// Shared is an optional second tier, through which instances invalidate each other.
+	Shared providers.Shared
+	// Strict makes a write return only when no instance can serve what it replaced. A write
+	// that could not be announced fails with [ErrWriteRefused]. It needs Shared.
 	Strict bool
+	// Tiers says where entries are kept. The default is both. With [MemoryTier], Shared carries
+	// only invalidations.
+	Tiers Tier
+	// MaxStaleness bounds how long after a write another instance can serve what it replaced,
+	// when messages are lost, that instance is cut off, or the writer dies. Give all instances
+	// the same. The default is 1 second, and the least is 10 milliseconds.
+	MaxStaleness time.Duration
+	// SharedTimeout bounds the wait for Shared to read or store an entry, or to take a write's
+	// invalidation when not Strict. The default is 100 milliseconds.
+	SharedTimeout time.Duration
+	// StandbyLag is the most that you know a standby to lag by. It turns on the storing of
+	// results that were read there. By default they are not stored.
+	StandbyLag time.Duration
 
 	// MaxBytes bounds the memory for entries and parsed statements. The default is 64 MiB.
 	MaxBytes int64
@@ -49,6 +65,16 @@ type Config struct {
 	Now func() time.Time
 }
 
+// A Tier is a place where entries are kept.
+type Tier uint8
+
+// The tiers. A read tries memory, then the shared tier, then the database.
+const (
+	BothTiers Tier = iota
+	MemoryTier
+	SharedTier
+)
+
 // A Function declares all that a function does beyond what its body shows.
 // A function marked VOLATILE is not cached, declared or not.
 type Function struct {
@@ -71,7 +97,13 @@ func (c Config) checked() (Config, error) {
 	refuse(c.MaxEntryBytes < 0, "MaxEntryBytes", negative)
 	refuse(c.SchemaInterval < 0, "SchemaInterval", negative)
 	refuse(c.CommitGrace < 0, "CommitGrace", negative)
-	refuse(c.Strict, "Strict", "needs Config.Shared: one instance is strict by itself")
+	refuse(c.SharedTimeout < 0, "SharedTimeout", negative)
+	refuse(c.StandbyLag < 0, "StandbyLag", negative)
+	refuse(c.MaxStaleness != 0 && c.MaxStaleness < 10*time.Millisecond, "MaxStaleness", "is under 10ms, which no lease can keep: raise it")
+	refuse(c.Strict && c.Shared == nil, "Strict", "needs Config.Shared: one instance is strict by itself")
+	refuse(c.Tiers > SharedTier, "Tiers", "is not one of BothTiers, MemoryTier and SharedTier")
+	refuse(c.Tiers == SharedTier && c.Shared == nil, "Tiers", "is SharedTier, which needs Config.Shared")
+	refuse(c.Tiers == SharedTier && c.Memory != nil, "Tiers", "is SharedTier, which leaves Config.Memory unused: drop one of them")
 	if err := c.Policy.check(); err != nil {
 		refuse(true, "Policy:", err.Error())
 	}
@@ -80,6 +112,8 @@ func (c Config) checked() (Config, error) {
 	refuse(c.MaxBytes > 0 && c.MaxEntryBytes > c.MaxBytes, "MaxEntryBytes", "is more than Config.MaxBytes: lower the one or raise the other")
 	c.MaxEntryBytes = min(cmp.Or(c.MaxEntryBytes, min(1<<20, c.MaxBytes/8)), 1<<30)
 	c.SchemaInterval = cmp.Or(c.SchemaInterval, 5*time.Second)
+	c.MaxStaleness = cmp.Or(c.MaxStaleness, time.Second)
+	c.SharedTimeout = cmp.Or(c.SharedTimeout, 100*time.Millisecond)
 	c.CommitGrace = cmp.Or(c.CommitGrace, 30*time.Second)
 	return c, errors.Join(errs...)
 }

@@ -119,6 +119,9 @@ func (k *connector) Connect(ctx context.Context) (driver.Conn, error) {
 	k.firstOnce.Do(func() { k.first, leads = make(chan struct{}), true })
 	if leads {
 		defer close(k.first)
+		if k.cache.feed != nil {
+			k.cache.feed.Join(ctx)
+		}
 	} else {
 		select { // so that a crowd on a cold pool does not connect all at once
 		case <-k.first:

@@ -22,7 +22,7 @@ func (c *Cache) Connector(inner driver.Connector) driver.Connector {
 		Connect:  k.connectOwn,
 		Versions: c.versions,
 		Interval: c.config.SchemaInterval,
-		Changed:  func() { _ = c.invalidate(c.life, version.Everything(), nil, causeSchema) },
+		Changed:  func() { c.invalidate(c.life, version.Everything(), nil, causeSchema) },
 		Loaded:   func() { c.counters.catalogLoads.Add(1) },
 		Failed:   func(err error) { c.report(c.life, err) },
 	})

@@ -35,8 +35,10 @@ type Event struct {
 	Err error
 }
 
-func (c *Cache) hit(ctx context.Context, r *request) {
-	c.counters.hits.Add(1)
+func (c *Cache) hit(ctx context.Context, r *request, tier Tier) {
+	if c.counters.hits.Add(1); tier == SharedTier {
+		c.counters.sharedHits.Add(1)
+	}
 	c.emitFor(ctx, r, EventHit, "")
 }
 

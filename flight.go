@@ -9,11 +9,12 @@ import (
 
 // A flight is one query to the database that callers who miss together share.
 type flight struct {
-	key   string
-	hash  uint64
-	asked []version.Slot
-	stamp uint64
-	done  chan struct{}
+	key      string
+	hash     uint64
+	asked    []version.Slot
+	stamp    uint64
+	done     chan struct{}
+	finished bool // guarded by flights.mu
 
 	// The leader sets these before done is closed.
 	set *result.Set
@@ -52,5 +53,8 @@ func (fs *flights) finish(f *flight) {
 	if fs.byHash[f.hash] == f {
 		delete(fs.byHash, f.hash)
 	}
-	close(f.done)
+	if !f.finished {
+		f.finished = true
+		close(f.done)
+	}
 }

@@ -14,6 +14,8 @@ type request struct {
 	sql  string
 	args []driver.NamedValue
 	stmt *stmt // if it was prepared
+	// abort rolls back a driver.Tx whose commit is refused.
+	abort func() error
 
 	// These are set by analyze.
 	statement *statement
@@ -84,25 +86,37 @@ func (c *conn) writeRows(ctx context.Context, r *request) (driver.Rows, error) {
 	if err != nil {
 		return nil, err
 	}
-	var out *rows
-	err = errPanicked
+	returned := false
 	defer func() {
-		if out == nil || out.tail == nil {
-			w.end(ctx, err)
+		if !returned {
+			_ = w.end(ctx, errPanicked) // the panic goes on
 		}
 	}()
-	inner, sendErr := c.sendQuery(ctx, r)
-	if sendErr != nil {
-		err = sendErr
+	out, err := c.sendAndBuffer(ctx, r)
+	switch returned = true; {
+	case err != nil:
+		return nil, w.end(ctx, err)
+	case out.tail != nil:
+		out.done = func(err error) error { return w.end(ctx, err) }
+	default:
+		out.err = w.end(ctx, out.err)
+	}
+	return out, nil
+}
+
+// sendAndBuffer sends a query and reads its rows, up to the size of an entry.
+func (c *conn) sendAndBuffer(ctx context.Context, r *request) (*rows, error) {
+	inner, err := c.sendQuery(ctx, r)
+	if err != nil {
 		return nil, err
 	}
 	if _, several := inner.(driver.RowsNextResultSet); several && r.statement.shape.Count != 1 {
-		out = &rows{conn: c, set: result.Empty(result.Describe(inner)), tail: inner}
-	} else {
-		out = c.buffer(inner)
+		return &rows{conn: c, set: result.Empty(result.Describe(inner)), tail: inner}, nil
 	}
-	if err = out.err; out.tail != nil {
-		out.done = func(err error) { w.end(ctx, err) }
+	set, more, err := result.Read(inner, int(c.cache.config.MaxEntryBytes))
+	out := c.replay(set)
+	if out.err = err; more {
+		out.tail = inner
 	}
 	return out, nil
 }

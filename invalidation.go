@@ -8,6 +8,7 @@ import (
 
 	"github.com/querycache/querycache/internal/analysis"
 	"github.com/querycache/querycache/internal/catalog"
+	"github.com/querycache/querycache/internal/feed"
 	"github.com/querycache/querycache/internal/version"
 )
 
@@ -26,6 +27,7 @@ const (
 	causeUnknown  = "a commit whose outcome was unknown"
 	causeOutdated = "a write during a schema change"
 	causeSchema   = "the schema or the server changed"
+	causeRemote   = "another instance, or a lapse in touch with them"
 	causeTables   = "InvalidateTables"
 	causeTags     = "InvalidateTags"
 	causeAll      = "InvalidateAll"
@@ -38,6 +40,9 @@ const (
 // name in every schema. A view or a parent covers the tables under it. If the cache wraps a
 // database, tables that the named ones reach by triggers and foreign keys are covered too, and a
 // name that matches nothing is reported with [ErrUnknownTable].
+//
+// With a shared tier, this and the other Invalidate methods reach every instance, also from a
+// process that wraps no database. They return an error if the shared tier did not take it.
 func (c *Cache) InvalidateTables(ctx context.Context, names ...string) error {
 	slots := []version.Slot{version.AnyName}
 	var tables []string
@@ -53,7 +58,7 @@ func (c *Cache) InvalidateTables(ctx context.Context, names ...string) error {
 		slots, errs = append(slots, more...), append(errs, err)
 	}
 	if len(tables) > 0 {
-		errs = append(errs, c.invalidate(ctx, version.Compact(slots), tables, causeTables))
+		errs = append(errs, c.invalidateByHand(ctx, version.Compact(slots), tables, causeTables))
 	}
 	return errors.Join(errs...)
 }
@@ -93,7 +98,7 @@ func (c *Cache) InvalidateTags(ctx context.Context, tags ...string) error {
 	if len(tags) == 0 {
 		return nil
 	}
-	return c.invalidate(ctx, tagSlots(tags), nil, causeTags)
+	return c.invalidateByHand(ctx, tagSlots(tags), nil, causeTags)
 }
 
 func tagSlots(tags []string) []version.Slot {
@@ -107,14 +112,24 @@ func tagSlots(tags []string) []version.Slot {
 // InvalidateAll invalidates every entry and has the catalog checked again. Call it after a
 // migration or a restore that did not go through the wrapper.
 func (c *Cache) InvalidateAll(ctx context.Context) error {
-	return c.invalidate(ctx, version.Everything(), nil, causeAll)
+	return c.invalidateByHand(ctx, version.Everything(), nil, causeAll)
 }
 
-// invalidate bumps slots for a change that has been committed already.
-func (c *Cache) invalidate(ctx context.Context, slots []version.Slot, tables []string, cause string) error {
+func (c *Cache) invalidateByHand(ctx context.Context, slots []version.Slot, tables []string, cause string) error {
+	if err := c.invalidate(ctx, slots, tables, cause).Deliver(ctx); err != nil {
+		return fmt.Errorf("querycache: the invalidation may not have reached the other instances: repeat it when the shared tier is back: %w", err)
+	}
+	return nil
+}
+
+// invalidate bumps slots for a change that has been committed already, and tells the others.
+func (c *Cache) invalidate(ctx context.Context, slots []version.Slot, tables []string, cause string) (a feed.Announcement) {
+	if c.feed != nil {
+		a = c.feed.Announce(slots)
+	}
 	c.versions.Bump(slots)
 	c.invalidated(ctx, slots, tables, cause)
-	return nil
+	return a
 }
 
 func (c *Cache) invalidated(ctx context.Context, slots []version.Slot, tables []string, cause string) {

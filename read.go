@@ -5,13 +5,11 @@ import (
 	"database/sql/driver"
 	"fmt"
 	"slices"
-	"time"
 
 	"github.com/cespare/xxhash/v2"
 
 	"github.com/querycache/querycache/internal/analysis"
 	"github.com/querycache/querycache/internal/key"
-	"github.com/querycache/querycache/internal/result"
 	"github.com/querycache/querycache/internal/version"
 )
 
@@ -26,20 +24,6 @@ type read struct {
 	depends, asked []version.Slot
 }
 
-// An entry is a result with what is needed to tell whether it may be served. It never changes.
-type entry struct {
-	key            string
-	set            *result.Set
-	depends, asked []version.Slot
-	// stamp was taken before the query was sent.
-	stamp   uint64
-	loaded  time.Duration
-	expires time.Duration
-}
-
-// Size implements [providers.Entry].
-func (e *entry) Size() int { return 192 + len(e.key) + 4*len(e.asked) + e.set.Size() }
-
 // readRows answers a statement that changes nothing.
 func (c *conn) readRows(ctx context.Context, r *request) (driver.Rows, error) {
 	cache, q := c.cache, &c.read
@@ -51,8 +35,11 @@ func (c *conn) readRows(ctx context.Context, r *request) (driver.Rows, error) {
 		return c.bypass(ctx, r, refusal)
 	}
 	for {
-		if e := cache.lookup(q); e != nil {
-			cache.hit(ctx, r)
+		if !cache.inStep() {
+			return c.bypass(ctx, r, "the instance is out of touch with the others")
+		}
+		if e := cache.fromMemory(q); e != nil {
+			cache.hit(ctx, r, MemoryTier)
 			return c.replay(e.set), nil
 		}
 		if cache.versions.Held(q.depends) {
@@ -68,7 +55,7 @@ func (c *conn) readRows(ctx context.Context, r *request) (driver.Rows, error) {
 			return nil, ctx.Err()
 		}
 		if f.set != nil {
-			cache.hit(ctx, r)
+			cache.hit(ctx, r, MemoryTier)
 			return c.replay(f.set), nil
 		}
 		if !f.abandoned {
@@ -156,64 +143,48 @@ func (c *conn) addAsked(r *request, q *read, m *marks) (refusal string) {
 	return ""
 }
 
-// lookup returns the query's entry, if there is one that may be served.
-func (c *Cache) lookup(q *read) *entry {
-	e, _ := c.memory.Get(q.hash).(*entry)
-	if e == nil || e.key != string(q.key) || !c.current(e, q) {
-		return nil
-	}
-	if now := c.now(); now >= e.expires || now-e.loaded >= q.options.ttl {
-		return nil
-	}
-	return e
-}
-
-// current reports that nothing has invalidated the entry, for the one who stored it or for q.
-func (c *Cache) current(e *entry, q *read) bool {
-	return c.versions.Current(e.depends, e.stamp) && c.versions.Current(e.asked, e.stamp) && c.versions.Current(q.asked, e.stamp)
-}
-
-// lead asks the database, on behalf of whoever joins the flight.
+// lead asks the shared tier and then the database, on behalf of whoever joins the flight.
 func (c *conn) lead(ctx context.Context, r *request, q *read, f *flight) (driver.Rows, error) {
 	cache := c.cache
 	f.abandoned = true // until there is an outcome
 	defer cache.flights.finish(f)
-	if e := cache.lookup(q); e != nil { // a flight has landed since the first look
+	tier, e := MemoryTier, cache.fromMemory(q) // a flight may have landed since the first look
+	if e == nil {
+		tier, e = SharedTier, cache.fromShared(ctx, q, f)
+	}
+	if e != nil {
 		f.set = e.set
-		cache.hit(ctx, r)
+		cache.hit(ctx, r, tier)
 		return c.replay(e.set), nil
 	}
 	if err := c.connectFor(ctx, r); err != nil {
 		return nil, err
 	}
-	if c.session.State().Standby {
-		return c.bypass(ctx, r, "it runs on a standby, which may lag")
-	}
-	cache.missed(ctx, r)
-	loaded := cache.now()
-	inner, err := c.sendQuery(ctx, r)
-	if err != nil {
-		f.abandoned = ctx.Err() != nil
-		return nil, err
-	}
-	out := c.buffer(inner)
-	if f.abandoned = ctx.Err() != nil; out.err == nil && out.tail == nil {
-		f.set = out.set
-		e := &entry{key: f.key, set: out.set, depends: q.depends, asked: q.asked, stamp: f.stamp, loaded: loaded, expires: later(loaded, q.options.ttl)}
-		if cache.current(e, q) {
-			cache.memory.Set(q.hash, e)
-			cache.stored(ctx, r)
+	stamp, loaded := cache.moment(), cache.now()
+	standby := c.session.State().Standby
+	if standby {
+		var bounded bool
+		cache.flights.finish(f) // its rows may be older than a waiter may see
+		if stamp, bounded = cache.lagged(); !bounded {
+			return c.bypass(ctx, r, "it runs on a standby, which may lag: see Config.StandbyLag")
 		}
 	}
-	return out, nil
-}
-
-// later adds without overflow.
-func later(t, d time.Duration) time.Duration {
-	if t > 0 && t+d < t {
-		return 1<<63 - 1
+	cache.missed(ctx, r)
+	out, err := c.sendAndBuffer(ctx, r)
+	whole := err == nil && out.err == nil && out.tail == nil
+	if !standby {
+		if f.abandoned = ctx.Err() != nil; whole {
+			f.set = out.set
+		}
 	}
-	return t + d
+	if err != nil {
+		return nil, err
+	}
+	if whole {
+		e = &entry{key: f.key, set: out.set, depends: q.depends, asked: q.asked, stamp: stamp.local, loaded: loaded, expires: later(loaded, q.options.ttl)}
+		cache.store(ctx, r, q, e, stamp.shared)
+	}
+	return out, nil
 }
 
 // connectFor is connect, but a new session will do if the query has the same key in it.

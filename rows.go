@@ -1,6 +1,7 @@
 package querycache
 
 import (
+	"cmp"
 	"database/sql/driver"
 	"errors"
 	"io"
@@ -18,7 +19,7 @@ type rows struct {
 	tail driver.Rows
 	err  error
 	// done is called when the tail is closed, with the error that ended it.
-	done func(error)
+	done func(error) error
 }
 
 // replay returns rows for a whole result.
@@ -28,16 +29,6 @@ func (c *conn) replay(set *result.Set) *rows {
 		r = new(rows)
 	}
 	*r = rows{conn: c, set: set}
-	return r
-}
-
-// buffer reads the driver's rows up to the size of an entry.
-func (c *conn) buffer(inner driver.Rows) *rows {
-	set, more, err := result.Read(inner, int(c.cache.config.MaxEntryBytes))
-	r := c.replay(set)
-	if r.err = err; more {
-		r.tail = inner
-	}
 	return r
 }
 
@@ -83,7 +74,9 @@ func (r *rows) Close() error {
 	}
 	err := tail.Close()
 	if done != nil {
-		done(errors.Join(ended, err))
+		if outcome := done(cmp.Or(err, ended)); ended == nil {
+			return outcome
+		}
 	}
 	return err
 }

@@ -6,6 +6,8 @@ import "sync/atomic"
 type Stats struct {
 	// Hits are queries answered without a query of their own to the database.
 	Hits uint64
+	// SharedHits are those of Hits that came from the shared tier.
+	SharedHits uint64
 	// Misses are cacheable queries that went to the database.
 	Misses uint64
 	// Bypasses are queries that were not to be cached, or could not be.
@@ -24,14 +26,14 @@ type Stats struct {
 type counters struct {
 	hits, misses, bypasses, stores   atomic.Uint64
 	invalidations, fullInvalidations atomic.Uint64
-	catalogLoads, errors             atomic.Uint64
+	sharedHits, catalogLoads, errors atomic.Uint64
 }
 
 // Stats returns the counts so far.
 func (c *Cache) Stats() Stats {
 	n := &c.counters
 	return Stats{
-		Hits: n.hits.Load(), Misses: n.misses.Load(), Bypasses: n.bypasses.Load(), Stores: n.stores.Load(),
+		Hits: n.hits.Load(), SharedHits: n.sharedHits.Load(), Misses: n.misses.Load(), Bypasses: n.bypasses.Load(), Stores: n.stores.Load(),
 		Invalidations: n.invalidations.Load(), FullInvalidations: n.fullInvalidations.Load(),
 		CatalogLoads: n.catalogLoads.Load(), Errors: n.errors.Load(),
 	}

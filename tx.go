@@ -91,11 +91,11 @@ var (
 )
 
 // runControl sends one of those statements down the write path.
-func (c *conn) runControl(ctx context.Context, st *statement, send func() error) error {
+func (c *conn) runControl(ctx context.Context, st *statement, send, abort func() error) error {
 	if c.cache.closed.Load() {
 		return send()
 	}
-	return c.write(ctx, &request{statement: st, plan: st.shape.blind}, send)
+	return c.write(ctx, &request{statement: st, plan: st.shape.blind, abort: abort}, send)
 }
 
 // Begin implements [driver.Conn].
@@ -123,7 +123,7 @@ func (c *conn) BeginTx(ctx context.Context, options driver.TxOptions) (driver.Tx
 			t.inner, err = c.inner.Begin() //nolint:staticcheck // the driver has nothing newer
 		}
 		return err
-	})
+	}, nil)
 	if err != nil {
 		return nil, err
 	}
@@ -137,7 +137,11 @@ type tx struct {
 }
 
 // Commit implements [driver.Tx].
-func (t *tx) Commit() error { return t.conn.runControl(t.ctx, commit, t.inner.Commit) }
+func (t *tx) Commit() error {
+	return t.conn.runControl(t.ctx, commit, t.inner.Commit, t.inner.Rollback)
+}
 
 // Rollback implements [driver.Tx].
-func (t *tx) Rollback() error { return t.conn.runControl(t.ctx, rollback, t.inner.Rollback) }
+func (t *tx) Rollback() error {
+	return t.conn.runControl(t.ctx, rollback, t.inner.Rollback, t.inner.Rollback)
+}

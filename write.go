@@ -5,12 +5,14 @@ import (
 	"context"
 	"database/sql/driver"
 	"errors"
+	"fmt"
 	"slices"
 	"strings"
 	"time"
 
 	"github.com/querycache/querycache/internal/analysis"
 	"github.com/querycache/querycache/internal/backend"
+	"github.com/querycache/querycache/internal/feed"
 	"github.com/querycache/querycache/internal/session"
 	"github.com/querycache/querycache/internal/version"
 )
@@ -18,6 +20,17 @@ import (
 // This file is the write path. A statement's writes are added to its transaction. From just
 // before anything that may commit them until that is known to be over, they are held pending.
 // Then they are invalidated, before the call returns.
+
+var (
+	// ErrWriteRefused is returned, wrapped, in strict mode for a write that was not sent to the
+	// database because the shared tier could not be reached. A transaction has been rolled back.
+	// Nothing was committed, so the work can be repeated.
+	ErrWriteRefused = errors.New("querycache: the write was refused, since it could not be announced to the other instances: repeat it when the shared tier is back")
+	// ErrWriteUnannounced is returned, wrapped, in strict mode for a write that did commit, but
+	// lost touch with the shared tier while it ran and outlasted the instance's lease. Do not
+	// repeat it. Other instances may serve what it replaced until this one is back in touch.
+	ErrWriteUnannounced = errors.New("querycache: the write was committed, but the other instances could not be told yet: do not repeat it")
+)
 
 // errPanicked stands for the outcome of a driver call that did not return.
 var errPanicked = errors.New("querycache: the driver panicked")
@@ -31,40 +44,61 @@ type write struct {
 
 	// These are set if it may commit.
 	hold   version.Hold
+	commit *feed.Commit
 	slots  []version.Slot
 	tables []string
 	cause  string
 }
 
 // write runs send as the request.
-func (c *conn) write(ctx context.Context, r *request, send func() error) error {
+func (c *conn) write(ctx context.Context, r *request, send func() error) (err error) {
 	w, err := c.beginWrite(ctx, r)
 	if err != nil {
 		return err
 	}
 	err = errPanicked
-	defer func() { w.end(ctx, err) }()
-	err = send()
-	return err
+	defer func() { err = w.end(ctx, err) }()
+	return send()
 }
 
-func (c *conn) beginWrite(_ context.Context, r *request) (write, error) {
-	status := c.txStatus()
+func (c *conn) beginWrite(ctx context.Context, r *request) (write, error) {
+	status, versions := c.txStatus(), c.cache.versions
 	w := write{conn: c, shape: r.statement.shape, plan: r.plan, wasIdle: status == txIdle}
 	c.tx.add(r.plan, r.plan.Bumps)
 	if len(c.tx.slots) == 0 || status == txOpen && !w.shape.Commits {
 		return w, nil
 	}
 	w.slots, w.tables, w.cause = slices.Clip(c.tx.slots), c.tx.tables, c.tx.cause
-	w.hold = c.cache.versions.Hold(w.slots)
+	if c.cache.feed != nil {
+		var err error
+		if w.commit, err = c.cache.feed.Begin(ctx, w.slots); err != nil {
+			return w, c.refuse(ctx, r, err)
+		}
+	}
+	w.hold = versions.Hold(w.slots)
 	// From here on, versions sees to a change of the schema. One before now may have given
 	// the tables triggers that the plans do not know of.
 	if now := c.connector.catalog.Current(); w.cause == "" && (now == nil || now.ID != c.tx.snapshot) {
-		c.cache.versions.Release(w.hold, nil)
+		versions.Release(w.hold, nil)
 		w.slots, w.cause = append(w.slots, version.All), causeOutdated
-		w.hold = c.cache.versions.Hold(w.slots)
+		w.hold = versions.Hold(w.slots)
 	}
 	return w, nil
+}
+
+// refuse turns down a write that cannot be announced, and rolls back what it would have committed.
+func (c *conn) refuse(ctx context.Context, r *request, cause error) error {
+	switch {
+	case r.abort != nil:
+		_ = r.abort() // a connection that cannot roll back is dead, which rolls back too
+	case c.inTransaction():
+		_, _ = backend.Query(ctx, c.inner, "ROLLBACK")
+	}
+	c.follow(rollback.shape.Statement, false, nil)
+	if ctx.Err() != nil {
+		return ctx.Err()
+	}
+	return fmt.Errorf("%w: %s", ErrWriteRefused, cause.Error())
 }
 
 // add notes a statement's writes.
@@ -96,18 +130,19 @@ func (t *transaction) add(p *plan, slots []version.Slot) {
 
 // end finishes a write. An error does not mean that nothing was written: a text can commit
 // and then fail, and so can a procedure.
-func (w *write) end(ctx context.Context, err error) {
+func (w *write) end(ctx context.Context, err error) error {
 	c := w.conn
 	// A statement that names something missing fails before it does anything.
 	void := w.plan.Missing && w.shape.Count == 1 && !w.shape.Procedural && strings.HasPrefix(backend.SQLState(err), "42")
+	var announcement feed.Announcement
 	switch {
 	case w.slots == nil:
 	case void && w.wasIdle, c.neverSent(err):
-		c.cache.versions.Release(w.hold, nil)
+		w.release(nil)
 	case c.outcomeUnknown(err):
 		w.endLater(c.session.State())
 	default:
-		w.invalidate(ctx)
+		announcement = w.invalidate(ctx)
 	}
 	if !void && !w.plan.Change.None() {
 		c.session.Apply(&w.plan.Change, err == nil)
@@ -120,12 +155,24 @@ func (w *write) end(ctx context.Context, err error) {
 	}
 	c.followPrepared(w.shape.Statement, w.plan, err)
 	c.follow(w.shape.Statement, w.wasIdle, err)
+	if cause := announcement.Settle(); cause != nil && err == nil {
+		return fmt.Errorf("%w: %s", ErrWriteUnannounced, cause.Error())
+	}
+	return err
 }
 
-func (w *write) invalidate(ctx context.Context) {
-	cache := w.conn.cache
-	cache.versions.Release(w.hold, w.slots)
-	cache.invalidated(ctx, w.slots, w.tables, cmp.Or(w.cause, causeWrite))
+func (w *write) invalidate(ctx context.Context) feed.Announcement {
+	announcement := w.release(w.slots)
+	w.conn.cache.invalidated(ctx, w.slots, w.tables, cmp.Or(w.cause, causeWrite))
+	return announcement
+}
+
+func (w *write) release(written []version.Slot) (announcement feed.Announcement) {
+	if w.commit != nil {
+		announcement = w.commit.End(written)
+	}
+	w.conn.cache.versions.Release(w.hold, written)
+	return announcement
 }
 
 func (c *conn) followPrepared(s *analysis.Statement, p *plan, err error) {

@@ -7,11 +7,13 @@ import (
 	"slices"
 
 	"github.com/cespare/xxhash/v2"
+
+	"github.com/querycache/querycache/providers"
 )
 
 // A Slot is a dependency. Instances tell each other slot numbers, so the way in which this
 // file computes them is part of the message format.
-type Slot uint32
+type Slot = providers.Slot
 
 const (
 	// All is what every entry depends on.
@@ -30,11 +32,11 @@ const (
 	firstTable  = 1 << 15
 	firstValue  = 1 << 16
 	// Slots is the number of slots.
-	Slots = 1 << 17
+	Slots = providers.Slots
 )
 
 // Everything returns the slots to bump when nothing is known of what happened.
-func Everything() []Slot { return []Slot{All, Schema} }
+func Everything() []Slot { return providers.Everything() }
 
 // within spreads n over a range. Neighbouring numbers never collide, and OIDs are neighbours.
 func within(first, end Slot, n uint64) Slot { return first + Slot(n%uint64(end-first)) }
