@@ -20,7 +20,10 @@ import (
 type Cache struct {
 	config       Config
 	declarations []catalog.Declaration
-	started      time.Time
+	defaults     options
+	listened     bool // by a hook or a logger
+	// started is when New was called, and origin the same by Config.Now.
+	started, origin time.Time
 
 	versions   *version.Table
 	memory     providers.Memory
@@ -28,9 +31,13 @@ type Cache struct {
 	history    history
 	statements *statements
 	flights    flights
+	failures   failures
+	schedule   schedule
 	counters   counters
+	// loading and storing count the work in the background.
+	loading, storing atomic.Int32
 
-	closed atomic.Bool
+	disabled, closed atomic.Bool
 	// life ends at Close, which waits for the workers.
 	life    context.Context
 	stop    context.CancelFunc
@@ -56,13 +63,12 @@ func New(config Config) (*Cache, error) {
 		c.memory = memstore.New(config.MaxBytes - forStatements)
 	}
 	c.statements = newStatements(max(forStatements, 1<<20))
-	if c.started = time.Now(); config.Now != nil {
-		c.started = config.Now()
-	}
+	c.defaults, c.listened = config.Policy.defaults(), config.OnEvent != nil || config.Logger != nil
+	c.started, c.origin = time.Now(), c.wallTime()
 	c.life, c.stop = context.WithCancel(context.Background())
 	if config.Shared != nil {
 		c.feed = feed.New(feed.Config{
-			Shared: config.Shared, Lease: config.MaxStaleness / 2, Timeout: config.SharedTimeout, Strict: config.Strict, Versions: c.versions,
+			Shared: config.Shared, Lease: config.MaxStaleness / 2, Timeout: config.SharedTimeout, Strict: config.Strict, Versions: c.versions, Started: c.started,
 			Applied: func(slots []version.Slot) { c.invalidated(c.life, slots, nil, causeRemote) },
 			Failed:  func(err error) { c.report(c.life, err) },
 		})
@@ -108,10 +114,29 @@ func (c *Cache) openConnectors() []*connector {
 	return slices.Collect(maps.Keys(c.connectors))
 }
 
+// SetEnabled switches caching off and on. While it is off, queries go to the database, and writes
+// still invalidate, here and in other instances. So nothing is stale when it comes back on.
+func (c *Cache) SetEnabled(on bool) { c.disabled.Store(!on) }
+
+func (c *Cache) wallTime() time.Time {
+	if c.config.Now != nil {
+		return c.config.Now()
+	}
+	return time.Now()
+}
+
 // now is the time since New, by the clock that measures lifetimes.
 func (c *Cache) now() time.Duration {
-	if c.config.Now != nil {
-		return c.config.Now().Sub(c.started)
+	now, _ := c.nowInStep()
+	return now
+}
+
+// nowInStep is now, and whether the instance knows of the others' writes as far as it has
+// promised to. That must be asked before an entry's versions are checked.
+func (c *Cache) nowInStep() (now time.Duration, inStep bool) {
+	now = time.Since(c.started)
+	if inStep = c.feed == nil || c.feed.LeasedAt(now); c.config.Now != nil {
+		now = c.config.Now().Sub(c.origin)
 	}
-	return time.Since(c.started)
+	return now, inStep
 }

@@ -5,6 +5,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"log/slog"
 	"maps"
 	"slices"
 	"strings"
@@ -58,6 +59,17 @@ type Config struct {
 	// spells them, bare or qualified.
 	Functions map[string]Function
 
+	// MaxBackgroundLoads bounds the loads that run in the background, each on a connection of its
+	// own. Past it, refreshes are skipped and timeouts cancel the load. The default is 4.
+	MaxBackgroundLoads int
+	// Hash replaces xxhash for finding an entry by its key. The key itself confirms the entry, so
+	// a weak hash costs hits and never gives a wrong answer. It must not keep or change the key,
+	// and instances share entries only if they use the same.
+	Hash func(key []byte) uint64
+
+	// Logger gets stale answers, mismatches and errors as warnings, and the other events at
+	// debug level. By default nothing is logged.
+	Logger *slog.Logger
 	// OnEvent is called for every [Event], on the goroutine where it happens, so it must be
 	// quick and safe for concurrent use. A panic in it is counted as an error and goes no further.
 	OnEvent func(context.Context, Event)
@@ -74,6 +86,17 @@ const (
 	MemoryTier
 	SharedTier
 )
+
+// String returns "memory", "shared" or "both".
+func (t Tier) String() string {
+	switch t {
+	case MemoryTier:
+		return "memory"
+	case SharedTier:
+		return "shared"
+	}
+	return "both"
+}
 
 // A Function declares all that a function does beyond what its body shows.
 // A function marked VOLATILE is not cached, declared or not.
@@ -97,6 +120,7 @@ func (c Config) checked() (Config, error) {
 	refuse(c.MaxEntryBytes < 0, "MaxEntryBytes", negative)
 	refuse(c.SchemaInterval < 0, "SchemaInterval", negative)
 	refuse(c.CommitGrace < 0, "CommitGrace", negative)
+	refuse(c.MaxBackgroundLoads < 0, "MaxBackgroundLoads", negative)
 	refuse(c.SharedTimeout < 0, "SharedTimeout", negative)
 	refuse(c.StandbyLag < 0, "StandbyLag", negative)
 	refuse(c.MaxStaleness != 0 && c.MaxStaleness < 10*time.Millisecond, "MaxStaleness", "is under 10ms, which no lease can keep: raise it")
@@ -104,7 +128,7 @@ func (c Config) checked() (Config, error) {
 	refuse(c.Tiers > SharedTier, "Tiers", "is not one of BothTiers, MemoryTier and SharedTier")
 	refuse(c.Tiers == SharedTier && c.Shared == nil, "Tiers", "is SharedTier, which needs Config.Shared")
 	refuse(c.Tiers == SharedTier && c.Memory != nil, "Tiers", "is SharedTier, which leaves Config.Memory unused: drop one of them")
-	if err := c.Policy.check(); err != nil {
+	if err := c.Policy.check(&c); err != nil {
 		refuse(true, "Policy:", err.Error())
 	}
 
@@ -114,6 +138,7 @@ func (c Config) checked() (Config, error) {
 	c.SchemaInterval = cmp.Or(c.SchemaInterval, 5*time.Second)
 	c.MaxStaleness = cmp.Or(c.MaxStaleness, time.Second)
 	c.SharedTimeout = cmp.Or(c.SharedTimeout, 100*time.Millisecond)
+	c.MaxBackgroundLoads = min(cmp.Or(c.MaxBackgroundLoads, 4), 1<<20)
 	c.CommitGrace = cmp.Or(c.CommitGrace, 30*time.Second)
 	return c, errors.Join(errs...)
 }

@@ -23,6 +23,7 @@ type conn struct {
 
 	inner driver.Conn // nil until it is needed
 	pg    *pgx.Conn   // under inner, if in reach
+	own   bool        // it is for background loads
 	// checkout is the context of the Connect or ResetSession that has been put off, or nil.
 	checkout context.Context
 	// generation counts the inner connections so far.
@@ -60,7 +61,7 @@ func (c *conn) ready(ctx context.Context) (renewed bool, err error) {
 		c.startOver()
 	}
 	if renewed = c.inner == nil; renewed {
-		inner, err := c.connector.inner.Connect(ctx)
+		inner, err := c.connector.source(c.own).Connect(ctx)
 		if err != nil {
 			return false, err
 		}

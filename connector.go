@@ -22,6 +22,8 @@ type connector struct {
 	cache   *Cache
 	inner   driver.Connector
 	catalog *catalog.Monitor
+	spares  spares
+	stopped atomic.Bool
 	// pooled reports that inner borrows from a pgxpool. The cache's own connections must not, or
 	// they would take its slots for good, so they are made from the direct configuration.
 	pooled bool
@@ -48,14 +50,18 @@ func (k *connector) lazy(ctx context.Context) bool {
 	return keys != nil && !slices.ContainsFunc(*keys, func(key any) bool { return context.WithoutCancel(ctx).Value(key) != nil })
 }
 
-// connectOwn makes a connection for the cache's own use.
+// source returns where a connection comes from, for the user or for the cache's own use.
+func (k *connector) source(own bool) driver.Connector {
+	if config := k.direct.Load(); own && config != nil {
+		return stdlib.GetConnector(*config)
+	}
+	return k.inner
+}
+
+// connectOwn makes the catalog's connection.
 func (k *connector) connectOwn(ctx context.Context) (driver.Conn, error) {
 	spy := &spyContext{Context: ctx}
-	inner := k.inner
-	if config := k.direct.Load(); config != nil {
-		inner = stdlib.GetConnector(*config)
-	}
-	conn, err := inner.Connect(spy)
+	conn, err := k.source(true).Connect(spy)
 	if err == nil {
 		spy.mu.Lock()
 		defer spy.mu.Unlock()
@@ -154,7 +160,9 @@ func (k *connector) Close() error {
 }
 
 func (k *connector) stop() {
+	k.stopped.Store(true)
 	k.catalog.Close()
+	k.spares.close()
 	k.cache.mu.Lock()
 	defer k.cache.mu.Unlock()
 	delete(k.cache.connectors, k)

@@ -2,136 +2,106 @@ package querycache
 
 import (
 	"context"
-	"crypto/sha256"
-	"fmt"
-	"math"
-	"strconv"
+	"math/rand/v2"
+	"sync/atomic"
 	"time"
 
-	"github.com/querycache/querycache/internal/record"
 	"github.com/querycache/querycache/internal/result"
 	"github.com/querycache/querycache/internal/version"
-	"github.com/querycache/querycache/providers"
 )
 
-// maxSharedLife bounds how long the shared tier keeps an entry, so that its memory levels off.
-const maxSharedLife = 24 * time.Hour
-
-// An entry is a result with what is needed to tell whether it may be served. It never changes.
+// An entry is a result with what is needed to tell whether it may be served. It is current while
+// nothing has invalidated it, and fresh until it expires.
 type entry struct {
 	key            string
 	set            *result.Set
 	depends, asked []version.Slot
 	// stamp was taken before the query was sent.
-	stamp           uint64
-	loaded, expires time.Duration
+	stamp            uint64
+	loaded, lifetime time.Duration
+	// leaves is when the memory tier must look elsewhere, which may be before it expires.
+	leaves time.Duration
+	used   atomic.Int64 // kept up only under Sliding
 }
 
 // Size implements [providers.Entry].
-func (e *entry) Size() int { return 192 + len(e.key) + 4*len(e.asked) + e.set.Size() }
-
-// A moment is a stamp in the instance's own versions and in the shared feed.
-type moment struct {
-	local  uint64
-	shared providers.Position
-}
-
-func (c *Cache) moment() moment {
-	var m moment
-	if c.feed != nil {
-		m.shared = c.feed.Position()
-	}
-	m.local = c.versions.Stamp()
-	return m
-}
-
-// inStep reports that the instance knows of the others' writes, as far as it has promised to.
-func (c *Cache) inStep() bool { return c.feed == nil || c.feed.Leased() }
+func (e *entry) Size() int { return 176 + len(e.key) + 4*len(e.asked) + e.set.Size() }
 
 // current reports that nothing has invalidated the entry, for the one who stored it or for q.
 func (c *Cache) current(e *entry, q *read) bool {
 	return c.versions.Current(e.depends, e.stamp) && c.versions.Current(e.asked, e.stamp) && c.versions.Current(q.asked, e.stamp)
 }
 
-func (c *Cache) fresh(e *entry, q *read) bool {
-	now := c.now()
-	return now < e.expires && now-e.loaded < q.options.ttl
+// fresh reports that the entry is young enough, for the one who stored it and for q.
+func (e *entry) fresh(q *read, now time.Duration) bool {
+	o := &q.options
+	return now < e.leaves && e.loaded > q.loadedAfter && (now-e.loaded < o.ttl || o.ttlFunc != nil) &&
+		(o.sliding == 0 || now-time.Duration(e.used.Load()) < o.sliding)
 }
 
-// fromMemory returns the query's entry, if there is one that may be served.
+// live sets the entry's lifetime, counted from when it was loaded.
+func (e *entry) live(lifetime time.Duration, o *options, now time.Duration) {
+	if e.lifetime, e.leaves = lifetime, later(e.loaded, lifetime); o.memoryTTL > 0 {
+		e.leaves = min(e.leaves, later(now, o.memoryTTL))
+	}
+	e.used.Store(int64(now))
+}
+
+// later adds without overflow.
+func later(t, d time.Duration) time.Duration {
+	if t > 0 && d > Forever-t {
+		return Forever
+	}
+	return t + d
+}
+
+// fromMemory returns the query's entry if it is current, fresh or not.
 func (c *Cache) fromMemory(q *read) *entry {
 	if c.config.Tiers == SharedTier {
 		return nil
 	}
 	e, _ := c.memory.Get(q.hash).(*entry)
-	if e == nil || e.key != string(q.key) || !c.current(e, q) || !c.fresh(e, q) {
+	if e == nil || e.key != string(q.key) || !c.current(e, q) {
 		return nil
 	}
 	return e
 }
 
-func (c *Cache) sharesEntries() bool { return c.feed != nil && c.config.Tiers != MemoryTier }
-
-func sharedKey(hash uint64) string { return strconv.FormatUint(hash, 36) }
-
-// fromShared is fromMemory for the shared tier. It keeps what it finds in memory.
-func (c *Cache) fromShared(ctx context.Context, q *read, f *flight) *entry {
-	if !c.sharesEntries() {
-		return nil
-	}
-	// The stamp comes before the check against the mirror, so that an invalidation which arrives
-	// after that check is later than the stamp.
-	stamp := c.versions.Stamp()
-	value := c.feed.Get(ctx, sharedKey(q.hash))
-	if value == nil {
-		return nil
-	}
-	r, err := record.Decode(value, int(c.config.MaxEntryBytes))
-	if err != nil {
-		c.report(ctx, fmt.Errorf("querycache: an entry in the shared tier cannot be read and will be replaced: %w", err))
-		return nil
-	}
-	if r.Key != sha256.Sum256(q.key) || !c.inStep() {
-		return nil
-	}
-	clock, current := c.feed.Current(r.Stamp, q.depends, q.asked, r.Slots)
-	e := &entry{key: f.key, set: r.Set, depends: q.depends, asked: r.Slots, stamp: stamp, loaded: c.now() - max(clock-r.Loaded, 0)}
-	e.expires = later(e.loaded, r.Lifetime)
-	if !current || !c.current(e, q) || !c.fresh(e, q) {
-		return nil
-	}
-	c.keep(e, q)
-	return e
-}
-
+// keep puts an entry in memory, unless a load that began later has been quicker.
 func (c *Cache) keep(e *entry, q *read) {
-	if c.config.Tiers != SharedTier {
+	if old := c.fromMemory(q); c.config.Tiers != SharedTier && (old == nil || old.loaded <= e.loaded || old.leaves <= c.now()) {
 		c.memory.Set(q.hash, e)
 	}
 }
 
-// store puts a result in the tiers, unless it has been invalidated already.
-func (c *Cache) store(ctx context.Context, r *request, q *read, e *entry, stamp providers.Position) {
-	if !c.current(e, q) {
-		return
+func (c *Cache) drop(q *read) {
+	if c.fromMemory(q) != nil {
+		c.memory.Delete(q.hash)
 	}
-	c.keep(e, q)
-	if c.sharesEntries() {
-		if clock, current := c.feed.Current(stamp, e.depends, e.asked); current {
-			lifetime := e.expires - e.loaded
-			rec := record.Record{Key: sha256.Sum256(q.key), Stamp: stamp, Loaded: clock - (c.now() - e.loaded), Lifetime: lifetime, Slots: e.asked, Set: e.set}
-			if value := rec.Encode(); value != nil {
-				c.feed.Set(ctx, sharedKey(q.hash), value, min(lifetime, maxSharedLife))
-			}
-		}
-	}
-	c.stored(ctx, r)
 }
 
-// later adds without overflow.
-func later(t, d time.Duration) time.Duration {
-	if t > 0 && t+d < t {
-		return math.MaxInt64
+// keepLoaded gives a new entry its lifetime and keeps it, unless it is of no use already.
+func (c *Cache) keepLoaded(ctx context.Context, q *read, e *entry) (kept bool) {
+	o, now := &q.options, c.now()
+	lifetime := o.ttl
+	if !o.until.IsZero() {
+		lifetime = min(lifetime, later(now-e.loaded, o.until.Sub(c.wallTime())))
 	}
-	return t + d
+	if o.ttlFunc != nil {
+		given := lifetime
+		lifetime = 0
+		c.shield(ctx, "TTLFunc", func() { lifetime = o.ttlFunc(Result{e.set}, given) })
+	}
+	if lifetime != Forever {
+		lifetime -= time.Duration(o.jitter * rand.Float64() * float64(lifetime))
+	}
+	if lifetime <= 0 {
+		c.drop(q)
+		return false
+	}
+	if e.live(lifetime, o, now); !c.current(e, q) {
+		return false
+	}
+	c.keep(e, q)
+	return true
 }

@@ -2,22 +2,32 @@ package querycache
 
 import (
 	"sync"
+	"sync/atomic"
 
-	"github.com/querycache/querycache/internal/result"
 	"github.com/querycache/querycache/internal/version"
 )
 
-// A flight is one query to the database that callers who miss together share.
+// A flight is one load that callers who miss together share.
 type flight struct {
-	key      string
-	hash     uint64
-	asked    []version.Slot
-	stamp    uint64
+	key   string
+	hash  uint64
+	asked []version.Slot
+	stamp uint64
+	// stale is an expired entry that the leader found in the shared tier.
+	stale atomic.Pointer[entry]
+
 	done     chan struct{}
 	finished bool // guarded by flights.mu
+	outcome       // set before done is closed
+}
 
-	// The leader sets these before done is closed.
-	set *result.Set
+// An outcome is how a flight ended. The zero outcome leaves each waiter to ask for itself.
+type outcome struct {
+	entry *entry
+	// tier is where the entry came from, or BothTiers if from the database.
+	tier      Tier
+	err       error
+	midStream bool
 	// abandoned reports that the leader gave up for a reason of its own, so another may lead.
 	abandoned bool
 }
@@ -30,12 +40,13 @@ type flights struct {
 // join returns the query's flight, and whether the caller must lead and then finish it.
 //
 // A flight that took off before an invalidation is not joined: the caller may have seen that
-// write return, and the flight's rows may be older.
+// write return, and the flight's rows may be older. Nor does a transaction share a flight, since
+// the leader could be waiting for one of its locks.
 func (fs *flights) join(q *read, versions *version.Table) (f *flight, leads bool) {
 	fs.mu.Lock()
 	defer fs.mu.Unlock()
 	f = fs.byHash[q.hash]
-	if f != nil && f.key == string(q.key) &&
+	if f != nil && f.key == string(q.key) && !q.inTransaction && q.loadedAfter != Forever &&
 		versions.Current(q.depends, f.stamp) && versions.Current(q.asked, f.stamp) && versions.Current(f.asked, f.stamp) {
 		return f, false
 	}
@@ -43,18 +54,27 @@ func (fs *flights) join(q *read, versions *version.Table) (f *flight, leads bool
 		fs.byHash = map[uint64]*flight{}
 	}
 	f = &flight{key: string(q.key), hash: q.hash, asked: q.asked, stamp: versions.Stamp(), done: make(chan struct{})}
-	fs.byHash[q.hash] = f
+	if !q.inTransaction {
+		fs.byHash[q.hash] = f
+	}
 	return f, true
 }
 
-func (fs *flights) finish(f *flight) {
+func (fs *flights) underWay(hash uint64) bool {
+	fs.mu.Lock()
+	defer fs.mu.Unlock()
+	return fs.byHash[hash] != nil
+}
+
+// finish ends a flight. Only the first outcome counts.
+func (fs *flights) finish(f *flight, o outcome) {
 	fs.mu.Lock()
 	defer fs.mu.Unlock()
 	if fs.byHash[f.hash] == f {
 		delete(fs.byHash, f.hash)
 	}
 	if !f.finished {
-		f.finished = true
+		f.finished, f.outcome = true, o
 		close(f.done)
 	}
 }

@@ -17,7 +17,12 @@ type request struct {
 	// abort rolls back a driver.Tx whose commit is refused.
 	abort func() error
 
+	// background reports a load on one of the cache's own connections, and foreground that such
+	// a load has been tried and must not be again.
+	background, foreground bool
+
 	// These are set by analyze.
+	marks     *marks
 	statement *statement
 	values    []driver.NamedValue // the values of $1, $2 and so on
 	plan      *plan

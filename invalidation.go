@@ -28,6 +28,7 @@ const (
 	causeOutdated = "a write during a schema change"
 	causeSchema   = "the schema or the server changed"
 	causeRemote   = "another instance, or a lapse in touch with them"
+	causeMismatch = "Verify found a mismatch"
 	causeTables   = "InvalidateTables"
 	causeTags     = "InvalidateTags"
 	causeAll      = "InvalidateAll"
@@ -53,18 +54,21 @@ func (c *Cache) InvalidateTables(ctx context.Context, names ...string) error {
 			errs = append(errs, fmt.Errorf("%w: %w", ErrUnknownTable, err))
 			continue
 		}
-		slots, tables = append(slots, version.Name(name.Schema, name.Name)), append(tables, name.String())
-		more, err := c.cover(ctx, name)
-		slots, errs = append(slots, more...), append(errs, err)
+		more, covered, err := c.cover(ctx, name)
+		if len(covered) == 0 && err == nil {
+			covered = []string{name.String()}
+		}
+		slots = append(append(slots, version.Name(name.Schema, name.Name)), more...)
+		tables, errs = append(tables, covered...), append(errs, err)
 	}
-	if len(tables) > 0 {
-		errs = append(errs, c.invalidateByHand(ctx, version.Compact(slots), tables, causeTables))
+	if slices.Sort(tables); len(slots) > 1 {
+		errs = append(errs, c.invalidateByHand(ctx, version.Compact(slots), slices.Compact(tables), causeTables))
 	}
 	return errors.Join(errs...)
 }
 
 // cover returns what a bulk job on the named relation may have changed, in every wrapped database.
-func (c *Cache) cover(ctx context.Context, name analysis.Name) (slots []version.Slot, err error) {
+func (c *Cache) cover(ctx context.Context, name analysis.Name) (slots []version.Slot, tables []string, err error) {
 	connectors := c.openConnectors()
 	known := len(connectors) == 0
 	for _, k := range connectors {
@@ -81,7 +85,7 @@ func (c *Cache) cover(ctx context.Context, name analysis.Name) (slots []version.
 			}
 			var effects *catalog.Effects
 			if effects, found = snapshot.Cover(name, c.declarations); found {
-				slots = append(slots, effects.Bumps...)
+				slots, tables = append(slots, effects.Bumps...), append(tables, tableNames(effects.Writes)...)
 				break
 			}
 		}
@@ -90,7 +94,7 @@ func (c *Cache) cover(ctx context.Context, name analysis.Name) (slots []version.
 	if !known {
 		err = fmt.Errorf("%w: %s: spell it as in SQL, with double quotes around capitals", ErrUnknownTable, name)
 	}
-	return slots, err
+	return slots, tables, err
 }
 
 // InvalidateTags invalidates the entries of queries that were given any of these [Tags].
@@ -134,8 +138,8 @@ func (c *Cache) invalidate(ctx context.Context, slots []version.Slot, tables []s
 
 func (c *Cache) invalidated(ctx context.Context, slots []version.Slot, tables []string, cause string) {
 	all := slices.Contains(slots, version.All)
-	if c.counters.invalidations.Add(1); all {
+	if c.counters.tallyOf(tables).invalidations.Add(1); all {
 		c.counters.fullInvalidations.Add(1)
 	}
-	c.emit(ctx, Event{Kind: EventInvalidated, Tables: tables, All: all, Reason: cause})
+	c.emit(ctx, marksOf(ctx), Event{Kind: EventInvalidated, Tables: tables, All: all, Reason: cause})
 }

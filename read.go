@@ -3,17 +3,13 @@ package querycache
 import (
 	"context"
 	"database/sql/driver"
-	"fmt"
-	"slices"
+	"errors"
+	"time"
 
-	"github.com/cespare/xxhash/v2"
-
-	"github.com/querycache/querycache/internal/analysis"
-	"github.com/querycache/querycache/internal/key"
 	"github.com/querycache/querycache/internal/version"
 )
 
-// This file is the read path: policy, key, memory, a flight already under way, the database.
+// This file is the read path: admit, memory, a flight already under way, the shared tier, the database.
 
 // A read is a cacheable query on its way to an answer.
 type read struct {
@@ -22,169 +18,186 @@ type read struct {
 	hash    uint64
 	// depends are the slots of the tables that it reads, and asked those that the user added.
 	depends, asked []version.Slot
+	// loadedAfter turns down the entries that a refresh is to replace.
+	loadedAfter   time.Duration
+	inTransaction bool
 }
 
 // readRows answers a statement that changes nothing.
 func (c *conn) readRows(ctx context.Context, r *request) (driver.Rows, error) {
 	cache, q := c.cache, &c.read
-	refusal, err := c.admit(ctx, r, q)
-	if err != nil {
+	if refusal, err := c.admit(ctx, r, q); err != nil {
 		return nil, err
-	}
-	if refusal != "" {
+	} else if refusal != "" {
 		return c.bypass(ctx, r, refusal)
 	}
 	for {
-		if !cache.inStep() {
-			return c.bypass(ctx, r, "the instance is out of touch with the others")
+		now, inStep := cache.nowInStep()
+		if !inStep {
+			return c.bypass(ctx, r, "the instance cannot tell what has been written elsewhere")
 		}
-		if e := cache.fromMemory(q); e != nil {
-			cache.hit(ctx, r, MemoryTier)
-			return c.replay(e.set), nil
+		e := cache.fromMemory(q)
+		if e != nil && e.fresh(q, now) {
+			c.used(ctx, r, q, e, now)
+			return c.hit(ctx, r, e, MemoryTier), nil
+		}
+		if rows := c.throttled(ctx, r, q, e); rows != nil {
+			return rows, nil
 		}
 		if cache.versions.Held(q.depends) {
 			return c.bypass(ctx, r, "a write to its tables is being committed")
 		}
 		f, leads := cache.flights.join(q, cache.versions)
-		if leads {
+		if leads && !c.delegate(ctx, r, q, f) {
 			return c.lead(ctx, r, q, f)
 		}
-		select {
-		case <-f.done:
-		case <-ctx.Done():
-			return nil, ctx.Err()
-		}
-		if f.set != nil {
-			cache.hit(ctx, r, MemoryTier)
-			return c.replay(f.set), nil
-		}
-		if !f.abandoned {
-			return c.bypass(ctx, r, "the same query has just failed or was too large")
+		if rows, err := c.await(ctx, r, q, f, leads); !errors.Is(err, errAbandoned) {
+			return rows, err
 		}
 	}
 }
 
-// admit says why a query cannot be cached, or else fills in q.
-func (c *conn) admit(ctx context.Context, r *request, q *read) (refusal string, err error) {
-	m, p := marksOf(ctx), r.plan
-	if m.options.err != nil {
-		return "", fmt.Errorf("querycache: %w", m.options.err)
-	}
-	switch refusal = c.cache.config.Policy.decide(m, &q.options); {
-	case p.Uncacheable != "":
-		return p.Uncacheable, nil
-	case !r.statement.shape.Query:
-		return "it is not a single query", nil
-	case r.statement.clock:
-		return analysis.ReasonClock + ": a literal may name it, as 'now' and 'today' do", nil
-	case refusal != "":
-		return refusal, nil
-	case c.inTransaction():
-		return "it runs in a transaction", nil
-	case ctx.Err() != nil:
-		return "its context is done", nil
-	}
-	if refusal, err = c.keyFor(ctx, r, q, m.scope); refusal != "" || err != nil {
-		return refusal, err
-	}
-	q.depends = p.Depends
-	return c.addAsked(r, q, m), nil
+func (c *conn) hit(ctx context.Context, r *request, e *entry, tier Tier) *rows {
+	c.cache.note(ctx, r, Event{Kind: EventHit, Tier: tier})
+	return c.replay(e.set)
 }
 
-// keyFor builds the key from the session, the text, the scope and the arguments.
-func (c *conn) keyFor(ctx context.Context, r *request, q *read, scope string) (refusal string, err error) {
-	settings := r.plan.Settings
-	if !c.session.Known() || !c.session.Has(settings) {
-		if err := c.learnFor(ctx, r); err != nil {
-			return "", err
-		}
-		if !c.session.Known() || !c.session.Has(settings) {
-			return "the session's settings are not known", nil
-		}
-	}
-	if c.session.State().TempChild {
-		return "a temporary table inherits from a permanent one", nil
-	}
-	if r.statement.dated && c.misreadsLiterals(r.statement) {
-		return "it was prepared under another time zone or date style", nil
-	}
-	b := append(append(q.key[:0], c.keyBase[:]...), r.statement.digest[:]...)
-	b = key.Text(b, scope)
-	if r.hidden {
-		// The answer is this connection's alone, until the server happens to plan the text again.
-		b, q.options.ttl = key.Text(b, c.sent.owner()), min(q.options.ttl, c.cache.config.SchemaInterval)
-	} else {
-		b = key.Text(b, "")
-	}
-	for _, name := range settings {
-		b = key.Text(b, c.session.Value(name))
-	}
-	if b, err = key.Arguments(b, r.args); err != nil {
-		return err.Error(), nil //nolint:nilerr // it is a reason to bypass the cache
-	}
-	q.key, q.hash = b, xxhash.Sum64(b)
-	return "", nil
-}
-
-// addAsked adds the tags and tables that the user has given the query.
-func (c *conn) addAsked(r *request, q *read, m *marks) (refusal string) {
-	policy := &c.cache.config.Policy.options
-	if q.asked = m.options.slots; len(policy.slots)+len(policy.tables)+len(m.options.tables) == 0 {
-		return ""
-	}
-	q.asked = slices.Concat(q.asked, policy.slots)
-	for _, name := range slices.Concat(policy.tables, m.options.tables) {
-		slots, found := r.catalog.DependsOn(name)
-		if !found {
-			return fmt.Sprintf("it depends on %s, which is not in the catalog", name)
-		}
-		q.asked = append(q.asked, slots...)
-	}
-	return ""
-}
-
-// lead asks the shared tier and then the database, on behalf of whoever joins the flight.
+// lead loads a query for whoever joins the flight.
 func (c *conn) lead(ctx context.Context, r *request, q *read, f *flight) (driver.Rows, error) {
 	cache := c.cache
-	f.abandoned = true // until there is an outcome
-	defer cache.flights.finish(f)
-	tier, e := MemoryTier, cache.fromMemory(q) // a flight may have landed since the first look
-	if e == nil {
-		tier, e = SharedTier, cache.fromShared(ctx, q, f)
-	}
-	if e != nil {
-		f.set = e.set
-		cache.hit(ctx, r, tier)
-		return c.replay(e.set), nil
-	}
-	if err := c.connectFor(ctx, r); err != nil {
-		return nil, err
-	}
-	stamp, loaded := cache.moment(), cache.now()
-	standby := c.session.State().Standby
-	if standby {
-		var bounded bool
-		cache.flights.finish(f) // its rows may be older than a waiter may see
-		if stamp, bounded = cache.lagged(); !bounded {
-			return c.bypass(ctx, r, "it runs on a standby, which may lag: see Config.StandbyLag")
+	defer cache.flights.finish(f, outcome{abandoned: true}) // if there is no other outcome
+	tier, e := MemoryTier, cache.fromMemory(q)              // a flight may have landed since the first look
+	if e == nil || !e.fresh(q, cache.now()) {
+		var unlock func()
+		if tier, e = SharedTier, nil; cache.sharesEntries() && !r.marks.refresh {
+			e, unlock = cache.awaitShared(ctx, q, f)
+		}
+		if unlock != nil {
+			defer unlock()
 		}
 	}
-	cache.missed(ctx, r)
-	out, err := c.sendAndBuffer(ctx, r)
-	whole := err == nil && out.err == nil && out.tail == nil
-	if !standby {
-		if f.abandoned = ctx.Err() != nil; whole {
-			f.set = out.set
+	if e != nil {
+		cache.flights.finish(f, outcome{entry: e, tier: tier})
+		if r.background {
+			return c.replay(e.set), nil
+		}
+		c.used(ctx, r, q, e, cache.now())
+		return c.hit(ctx, r, e, tier), nil
+	}
+	if rows := c.throttled(ctx, r, q, f.stale.Load()); rows != nil {
+		return rows, nil
+	}
+
+	rows, err := c.loadInTime(ctx, r, q, f)
+	failure := outcome{err: err}
+	if err == nil {
+		failure = outcome{err: rows.err, midStream: true}
+	}
+	if failure.err != nil && ctx.Err() == nil && !errors.Is(err, errRenewed) {
+		if stale := c.failed(ctx, r, q, f, failure); stale != nil {
+			if err == nil {
+				_ = rows.Close() // its error is the failure
+			}
+			return stale, nil
 		}
 	}
 	if err != nil {
 		return nil, err
 	}
-	if whole {
-		e = &entry{key: f.key, set: out.set, depends: q.depends, asked: q.asked, stamp: stamp.local, loaded: loaded, expires: later(loaded, q.options.ttl)}
-		cache.store(ctx, r, q, e, stamp.shared)
+	return rows, nil
+}
+
+// load asks the database and stores the answer.
+func (c *conn) load(ctx context.Context, r *request, q *read, f *flight) (*rows, error) {
+	cache := c.cache
+	if err := c.connectFor(ctx, r); err != nil {
+		return nil, err
 	}
-	return out, nil
+	stamp, loaded, storable := cache.moment(), cache.now(), true
+	if c.session.State().Standby {
+		cache.flights.finish(f, outcome{}) // its rows may be older than a waiter may see
+		stamp, storable = cache.lagged()
+	}
+	switch {
+	case !storable:
+		cache.bypassed(ctx, r, "it runs on a standby, which may lag: see Config.StandbyLag")
+	case !r.background:
+		cache.note(ctx, r, Event{Kind: EventMiss})
+	}
+	out, err := c.sendAndBuffer(ctx, r)
+	switch {
+	case err != nil || out.err != nil || !storable:
+	case out.tail != nil:
+		cache.flights.finish(f, outcome{})
+		cache.drop(q)
+	default:
+		e := &entry{key: f.key, set: out.set, depends: q.depends, asked: q.asked, stamp: stamp.local, loaded: loaded}
+		kept := cache.keepLoaded(ctx, q, e)
+		cache.flights.finish(f, outcome{entry: e})
+		if kept {
+			cache.share(ctx, q, e, stamp.shared)
+			cache.note(ctx, r, Event{Kind: EventStored})
+			c.keepRefreshing(ctx, r, q, false)
+		}
+	}
+	return out, err
+}
+
+// errAbandoned says that a flight ended for a reason of its leader's own. It goes no further than readRows.
+var errAbandoned = errors.New("querycache: the flight was abandoned")
+
+// await waits for a flight. It is the caller's own if it was handed to the background.
+func (c *conn) await(ctx context.Context, r *request, q *read, f *flight, own bool) (driver.Rows, error) {
+	o := &q.options
+	soft, hard, wait := after(softLimit(ctx, o)), after(o.hard), after(o.wait)
+	if own {
+		wait = nil
+	}
+	for waiting := true; waiting; {
+		select {
+		case <-f.done:
+			waiting = false
+		case <-ctx.Done():
+			return nil, ctx.Err()
+		case <-wait:
+			return c.bypass(ctx, r, "it waited longer than WaitTimeout for the same query")
+		case <-soft:
+			if rows := c.stale(ctx, r, q, f, errTimeout); rows != nil {
+				return rows, nil
+			}
+		case <-hard:
+			if rows := c.stale(ctx, r, q, f, errTimeout); rows != nil {
+				return rows, nil
+			}
+			return nil, errTimeout
+		}
+	}
+	switch {
+	case f.entry != nil && own && f.tier == BothTiers:
+		c.cache.note(ctx, r, Event{Kind: EventMiss})
+		return c.replay(f.entry.set), nil
+	case f.entry != nil:
+		return c.hit(ctx, r, f.entry, max(f.tier, MemoryTier)), nil
+	case unavailable(f.err):
+		if rows := c.stale(ctx, r, q, f, f.err); rows != nil {
+			return rows, nil
+		}
+	}
+	switch r.foreground = r.foreground || own; {
+	case f.abandoned, errors.Is(f.err, errTimeout), errors.Is(f.err, driver.ErrBadConn):
+		return nil, errAbandoned
+	case own && f.err != nil && !f.midStream:
+		return nil, f.err
+	}
+	return c.bypass(ctx, r, "the same query has just failed, was too large, or ran on a standby")
+}
+
+// after returns a channel that never delivers if d is zero.
+func after(d time.Duration) <-chan time.Time {
+	if d <= 0 {
+		return nil
+	}
+	return time.After(d)
 }
 
 // connectFor is connect, but a new session will do if the query has the same key in it.

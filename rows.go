@@ -33,14 +33,7 @@ func (c *conn) replay(set *result.Set) *rows {
 }
 
 // Columns implements [driver.Rows]. The caller owns the slice.
-func (r *rows) Columns() []string {
-	columns := r.set.Columns()
-	names := make([]string, len(columns))
-	for i := range columns {
-		names[i] = columns[i].Name
-	}
-	return names
-}
+func (r *rows) Columns() []string { return r.set.Names() }
 
 // Next implements [driver.Rows].
 func (r *rows) Next(dest []driver.Value) error {

@@ -3,6 +3,7 @@ package querycache
 import (
 	"context"
 	"crypto/sha256"
+	"fmt"
 
 	"github.com/querycache/querycache/internal/catalog"
 	"github.com/querycache/querycache/internal/session"
@@ -80,7 +81,7 @@ func (c *conn) learnFor(ctx context.Context, r *request) error {
 
 func (c *conn) lookupFailed(ctx context.Context, err error) error {
 	if ctx.Err() == nil {
-		c.cache.report(ctx, wrapError("the session's settings could not be read, so the statement is not cached", err))
+		c.cache.report(ctx, fmt.Errorf("querycache: the session's settings could not be read, so the statement is not cached: %w", err))
 	}
 	return ctx.Err()
 }

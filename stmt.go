@@ -26,7 +26,7 @@ func (c *conn) PrepareContext(ctx context.Context, sql string) (driver.Stmt, err
 	s := &stmt{conn: c, sql: sql}
 	snapshot := c.connector.catalog.Current()
 	if c.inner == nil && snapshot != nil && c.connector.lazy(c.checkout) {
-		if known := c.cache.statements.get(sql).accepted.Load(); known != nil && known.snapshot == snapshot.ID {
+		if known := c.cache.statement(sql).accepted.Load(); known != nil && known.snapshot == snapshot.ID {
 			s.inputs = known.inputs
 			return s, nil
 		}

@@ -26,16 +26,18 @@ const maxRemembered = 32 << 10
 
 // A statement is one SQL text.
 type statement struct {
-	sql      string
-	text     analysis.Text
-	hash     uint64
-	shape    *shape
-	digest   [sha256.Size]byte // of a query
-	clock    bool              // a literal in a query may name the clock
-	dated    bool              // a literal in a query may be a time
-	size     int
-	last     atomic.Pointer[plan]
-	accepted atomic.Pointer[acceptance]
+	sql       string
+	text      analysis.Text
+	hash      uint64
+	shape     *shape
+	digest    [sha256.Size]byte // of a query
+	clock     bool              // a literal in a query may name the clock
+	dated     bool              // a literal in a query may be a time
+	skipped   bool              // by Policy.Skip
+	directive *marks
+	size      int
+	last      atomic.Pointer[plan]
+	accepted  atomic.Pointer[acceptance]
 }
 
 // A shape is what the texts that differ only in their literals have in common.
@@ -55,6 +57,9 @@ type plan struct {
 	tables []string
 	// passive reports that it changes nothing: no table, not the session, not the transaction.
 	passive bool
+	ruling  ruling
+	// counters is nil in a plan that is not remembered.
+	counters *tally
 }
 
 type planKey struct {
@@ -83,7 +88,8 @@ func newStatements(maxBytes int64) *statements {
 	}
 }
 
-func (s *statements) get(sql string) *statement {
+func (c *Cache) statement(sql string) *statement {
+	s := c.statements
 	remember := len(sql) <= maxRemembered
 	if remember {
 		if st, ok := s.texts.GetIfPresent(sql); ok {
@@ -106,8 +112,9 @@ func (s *statements) get(sql string) *statement {
 	}
 	if st.shape.Query {
 		st.digest, st.clock = sha256.Sum256([]byte(sql)), analysis.LiteralsNameClock(sql)
-		st.dated = st.text.HasDateLiteral()
+		st.dated, st.skipped = st.text.HasDateLiteral(), c.config.Policy.skipped(sql)
 	}
+	st.directive = directiveOf(st.text.Comments)
 	if remember {
 		s.texts.Set(sql, st)
 	}
@@ -147,9 +154,12 @@ func tableNames(tables []catalog.Table) []string {
 	return slices.Clip(names)
 }
 
-func unknowable(reason string) *statement {
-	return &statement{shape: newShape(analysis.Unparsed(reason, true))}
+// textless returns a statement that stands for something other than a text that was read.
+func textless(parsed *analysis.Statement) *statement {
+	return &statement{shape: newShape(parsed), directive: &noMarks}
 }
+
+func unknowable(reason string) *statement { return textless(analysis.Unparsed(reason, true)) }
 
 var (
 	foreignRewriter  = unknowable("a pgx.QueryRewriter may change its text")
@@ -183,11 +193,12 @@ options:
 			sql, r.values = rewritten, namedValues(values)
 		}
 	}
-	r.statement = c.cache.statements.get(sql)
+	r.statement = c.cache.statement(sql)
 }
 
 // analyze finds out what a request does in this session.
 func (c *conn) analyze(ctx context.Context, r *request) error {
+	r.marks = marksOf(ctx)
 	c.identify(ctx, r)
 	st := r.statement
 	if r.plan = st.shape.blind; r.plan != nil && !st.text.Backslash {
@@ -235,6 +246,9 @@ func (c *conn) planFor(st *statement, snapshot *catalog.Snapshot, names *session
 	p, ok := c.cache.statements.plans.GetIfPresent(key)
 	if !ok {
 		p = newPlan(parsed, snapshot.Resolve(parsed, names, c.cache.declarations), key)
+		if p.counters = c.cache.counters.tallyOf(p.tables); p.Uncacheable == "" {
+			p.ruling = c.cache.config.Policy.rule(p.Effects, snapshot)
+		}
 		c.cache.statements.plans.Set(key, p)
 	}
 	st.last.Store(p)

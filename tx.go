@@ -77,8 +77,7 @@ func (c *conn) follow(s *analysis.Statement, wasIdle bool, err error) {
 }
 
 func control(what analysis.Control, isolation string) *statement {
-	parsed := &analysis.Statement{Count: 1, Control: what, Commits: what == analysis.Commit, Isolation: isolation}
-	return &statement{shape: newShape(parsed)}
+	return textless(&analysis.Statement{Count: 1, Control: what, Commits: what == analysis.Commit, Isolation: isolation})
 }
 
 // The statements that a driver.Tx stands for.
@@ -95,7 +94,7 @@ func (c *conn) runControl(ctx context.Context, st *statement, send, abort func()
 	if c.cache.closed.Load() {
 		return send()
 	}
-	return c.write(ctx, &request{statement: st, plan: st.shape.blind, abort: abort}, send)
+	return c.write(ctx, &request{marks: &noMarks, statement: st, plan: st.shape.blind, abort: abort}, send)
 }
 
 // Begin implements [driver.Conn].

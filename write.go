@@ -64,7 +64,11 @@ func (c *conn) write(ctx context.Context, r *request, send func() error) (err er
 func (c *conn) beginWrite(ctx context.Context, r *request) (write, error) {
 	status, versions := c.txStatus(), c.cache.versions
 	w := write{conn: c, shape: r.statement.shape, plan: r.plan, wasIdle: status == txIdle}
-	c.tx.add(r.plan, r.plan.Bumps)
+	if r.plan.Everything == "" && (r.marks.skipInvalidation || r.statement.directive.skipInvalidation) {
+		c.tx.cacheable = false // it must still see its own write
+	} else {
+		c.tx.add(r.plan, r.plan.Bumps)
+	}
 	if len(c.tx.slots) == 0 || status == txOpen && !w.shape.Commits {
 		return w, nil
 	}

@@ -95,21 +95,21 @@ func nameSlots(rel *relation) []version.Slot {
 	return slots
 }
 
-// DependsOn returns the slots of a read of the named relation, and whether there is one.
+// Under returns the effects of reading the named relation, or nil if there is none.
 // A bare name stands for that name in every schema.
-func (s *Snapshot) DependsOn(name analysis.Name) (slots []version.Slot, found bool) {
-	if known, ok := s.dependencies.Load(name); ok {
-		slots, _ = known.([]version.Slot)
-		return slots, true
+func (s *Snapshot) Under(name analysis.Name) *Effects {
+	known, _ := s.under.Load(name)
+	if e, ok := known.(*Effects); ok {
+		return e
 	}
 	r := s.newResolver(nil, nil)
 	for _, rel := range find(&s.relations, name, scope{}) {
 		r.readRelation(rel, false, scope{})
 	}
 	if len(r.read) == 0 {
-		return nil, false
+		return nil
 	}
-	slots = r.finish().Depends
-	s.dependencies.Store(name, slots)
-	return slots, true
+	e := r.finish()
+	s.under.Store(name, e)
+	return e
 }

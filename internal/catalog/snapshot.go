@@ -31,7 +31,7 @@ type Snapshot struct {
 	builtinCasts  []uint32
 	eventTriggers bool
 
-	dependencies sync.Map // what DependsOn has found
+	under sync.Map // what Under has found
 }
 
 // An object is anything with a qualified name and an OID.

@@ -124,7 +124,7 @@ func (f *Feed) Announce(slots []version.Slot) Announcement {
 	f.mu.Lock()
 	defer f.mu.Unlock()
 	f.outbox.add(slots...)
-	return Announcement{feed: f, round: f.requestLocked(f.config.Strict), leased: f.Leased(), failing: f.failing}
+	return Announcement{feed: f, round: f.requestLocked(f.config.Strict), leased: f.LeasedAt(f.now()), failing: f.failing}
 }
 
 // Settle waits as long as a write should. By default that is until the store has taken the

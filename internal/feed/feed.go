@@ -26,6 +26,8 @@ type Config struct {
 	// Timeout bounds the wait for one entry, and a write's wait for its announcement.
 	Timeout time.Duration
 	Strict  bool
+	// Started is the origin of the times that LeasedAt is given.
+	Started time.Time
 	// Versions is bumped for what other instances invalidate, and Applied is told afterwards.
 	Versions *version.Table
 	Applied  func(slots []version.Slot)
@@ -34,9 +36,8 @@ type Config struct {
 
 // A Feed is safe for concurrent use. It does nothing until it is joined or has something to send.
 type Feed struct {
-	config  Config
-	id      string
-	started time.Time
+	config Config
+	id     string
 	// leaseEnd is the moment, by now, until which entries may be served.
 	leaseEnd atomic.Int64
 
@@ -77,18 +78,18 @@ type round struct {
 // New returns a Feed without a lease.
 func New(config Config) *Feed {
 	f := &Feed{
-		config: config, id: rand.Text(), started: time.Now(), next: &round{done: make(chan struct{})},
+		config: config, id: rand.Text(), next: &round{done: make(chan struct{})},
 		wake: make(chan struct{}, 1), listening: make(chan struct{}), advanced: make(chan struct{}),
 	}
 	f.life, f.stop = context.WithCancel(context.Background())
 	return f
 }
 
-func (f *Feed) now() time.Duration { return time.Since(f.started) }
+func (f *Feed) now() time.Duration { return time.Since(f.config.Started) }
 
-// Leased reports whether entries may be served. Ask it before checking an entry's versions:
+// LeasedAt reports whether entries may be served. Ask it before checking an entry's versions:
 // a lease is renewed only after they have been brought up to date.
-func (f *Feed) Leased() bool { return f.now() < time.Duration(f.leaseEnd.Load()) }
+func (f *Feed) LeasedAt(now time.Duration) bool { return now < time.Duration(f.leaseEnd.Load()) }
 
 // Join makes the instance take a lease, and waits a short while for the first one. A process that
 // only sends does not join, so that it can exit at any time without disturbing the others.

@@ -40,8 +40,8 @@ type Record struct {
 	Key [sha256.Size]byte
 	// Stamp was taken before the query was sent.
 	Stamp providers.Position
-	// Loaded is when, by the store's clock. Lifetime is how long it is fresh from then.
-	Loaded, Lifetime time.Duration
+	// Loaded and Stored are times by the store's clock. It is fresh for Lifetime from Loaded.
+	Loaded, Stored, Lifetime time.Duration
 	// Slots are what it depends on beyond its statement's tables.
 	Slots []version.Slot
 	Set   *result.Set
@@ -61,7 +61,7 @@ func (r *Record) Encode() []byte {
 	}
 	b := append(make([]byte, 0, 96+3*len(r.Slots)+len(rows)), magic...)
 	b = append(append(b, formatVersion, encoding), r.Key[:]...)
-	for _, n := range []uint64{r.Stamp.Epoch, r.Stamp.Seq, uint64(r.Loaded), uint64(r.Lifetime), uint64(len(r.Slots))} {
+	for _, n := range []uint64{r.Stamp.Epoch, r.Stamp.Seq, uint64(r.Loaded), uint64(r.Stored), uint64(r.Lifetime), uint64(len(r.Slots))} {
 		b = binary.AppendUvarint(b, n)
 	}
 	for _, slot := range r.Slots {
@@ -96,7 +96,8 @@ func Decode(b []byte, limit int) (*Record, error) {
 		intact, b = intact && n > 0, b[max(n, 0):]
 		return v
 	}
-	r.Stamp.Epoch, r.Stamp.Seq, r.Loaded, r.Lifetime = number(), number(), time.Duration(number()), time.Duration(number())
+	r.Stamp.Epoch, r.Stamp.Seq = number(), number()
+	r.Loaded, r.Stored, r.Lifetime = time.Duration(number()), time.Duration(number()), time.Duration(number())
 	for count := number(); count > 0 && intact; count-- {
 		r.Slots = append(r.Slots, version.Slot(number()%version.Slots))
 	}

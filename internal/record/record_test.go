@@ -56,14 +56,14 @@ func samples(t testing.TB) map[string]*Record {
 		set, _, _ := result.Read(&values, limit)
 		records[name] = &Record{
 			Key: sha256.Sum256([]byte(name)), Stamp: providers.Position{Epoch: 1 << 50, Seq: 7},
-			Loaded: time.Second, Lifetime: time.Minute, Slots: []version.Slot{version.Tag("a")}, Set: set,
+			Loaded: time.Second, Stored: 2 * time.Second, Lifetime: time.Minute, Slots: []version.Slot{version.Tag("a")}, Set: set,
 		}
 	}
 	return records
 }
 
 func describe(r *Record) string {
-	s := fmt.Sprint(r.Key, r.Stamp, r.Loaded, r.Lifetime, r.Slots, r.Set.Columns())
+	s := fmt.Sprint(r.Key, r.Stamp, r.Loaded, r.Stored, r.Lifetime, r.Slots, r.Set.Columns())
 	for i := range r.Set.Len() {
 		for j := range r.Set.Columns() {
 			s += fmt.Sprintf(" %T %#[1]v %[1]v", r.Set.Value(i, j))

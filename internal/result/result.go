@@ -60,6 +60,15 @@ type Set struct {
 // Columns returns the columns, which the caller must not change.
 func (s *Set) Columns() []Column { return s.columns }
 
+// Names returns the names of the columns, in a slice that the caller owns.
+func (s *Set) Names() []string {
+	names := make([]string, len(s.columns))
+	for i := range names {
+		names[i] = s.columns[i].Name
+	}
+	return names
+}
+
 // Len returns the number of rows.
 func (s *Set) Len() int { return s.rows }
 

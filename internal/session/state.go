@@ -18,7 +18,7 @@ import (
 )
 
 // keyed are the settings that can change the result of any query. The role comes last,
-// because Adopt sets them in this order and the role may lack the right to set the others.
+// because a Recipe sets them in this order and the role may lack the right to set the others.
 var keyed = []string{
 	"search_path", "timezone", "timezone_abbreviations", "datestyle", "intervalstyle", "extra_float_digits",
 	"bytea_output", "client_encoding", "lc_monetary", "lc_numeric", "lc_time", "default_text_search_config",

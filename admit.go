@@ -1,0 +1,121 @@
+package querycache
+
+import (
+	"context"
+	"fmt"
+	"slices"
+
+	"github.com/cespare/xxhash/v2"
+
+	"github.com/querycache/querycache/internal/analysis"
+	"github.com/querycache/querycache/internal/key"
+	"github.com/querycache/querycache/internal/version"
+)
+
+// admit says why a query is not cached, or else fills in q.
+func (c *conn) admit(ctx context.Context, r *request, q *read) (refusal string, err error) {
+	switch {
+	case r.plan.Uncacheable != "":
+		return r.plan.Uncacheable, nil
+	case !r.statement.shape.Query:
+		return "it is not a single query", nil
+	case r.statement.clock:
+		return analysis.ReasonClock + ": a literal may name it, as 'now' and 'today' do", nil
+	}
+	if refusal, err = c.cache.decide(ctx, r, &q.options); refusal != "" || err != nil {
+		return refusal, err
+	}
+	if ctx.Err() != nil {
+		return "its context is done", nil
+	}
+	if refusal = c.addAsked(r, q); refusal != "" {
+		return refusal, nil
+	}
+	if q.inTransaction = c.inTransaction(); q.inTransaction {
+		if refusal = c.admitInTransaction(r, q); refusal != "" {
+			return refusal, nil
+		}
+	}
+	if q.depends, q.loadedAfter = r.plan.Depends, -Forever; r.marks.refresh {
+		q.loadedAfter = Forever
+	}
+	return c.keyFor(ctx, r, q)
+}
+
+func (c *conn) admitInTransaction(r *request, q *read) (refusal string) {
+	written := func(slot version.Slot) bool { return slices.Contains(c.tx.slots, slot) }
+	switch {
+	case !q.options.inTransactions:
+		return "it runs in a transaction"
+	case !c.tx.cacheable || c.pg == nil || c.pg.PgConn().TxStatus() != 'T' || c.pg.IsClosed():
+		return "its transaction is not known to be READ COMMITTED and sound"
+	case slices.ContainsFunc(r.plan.Depends, written), slices.ContainsFunc(q.asked, written):
+		return "its transaction has written its tables"
+	}
+	// A transaction cannot go on after a failed statement, or hand one to another connection.
+	q.options.failSafe, q.options.soft, q.options.hard, q.options.sharedFlight = 0, 0, 0, false
+	return ""
+}
+
+// addAsked adds the tags and tables that the user has given the query.
+func (c *conn) addAsked(r *request, q *read) (refusal string) {
+	q.asked = nil
+	for _, l := range [...]*optionList{&c.cache.config.Policy.options, &r.statement.directive.options, &r.marks.options} {
+		q.ask(l.slots)
+		for _, name := range l.tables {
+			under := r.catalog.Under(name)
+			if under == nil {
+				return fmt.Sprintf("it depends on %s, which is not in the catalog", name)
+			}
+			q.ask(under.Depends)
+		}
+	}
+	return ""
+}
+
+func (q *read) ask(slots []version.Slot) {
+	if len(q.asked) == 0 {
+		q.asked = slots
+	} else if len(slots) > 0 {
+		q.asked = slices.Concat(q.asked, slots)
+	}
+}
+
+// keyFor builds the key from the session, the text, the scope and the arguments.
+func (c *conn) keyFor(ctx context.Context, r *request, q *read) (refusal string, err error) {
+	settings := r.plan.Settings
+	if !c.session.Known() || !c.session.Has(settings) {
+		if err := c.learnFor(ctx, r); err != nil {
+			return "", err
+		}
+		if !c.session.Known() || !c.session.Has(settings) {
+			return "the session's settings are not known", nil
+		}
+	}
+	if c.session.State().TempChild {
+		return "a temporary table inherits from a permanent one", nil
+	}
+	if r.statement.dated && c.misreadsLiterals(r.statement) {
+		return "it was prepared under another time zone or date style", nil
+	}
+	owner := ""
+	if r.hidden {
+		// The answer is this connection's alone, until the server happens to plan the text again.
+		owner, q.options.ttl, q.options.ttlFunc = c.sent.owner(), min(q.options.ttl, c.cache.config.SchemaInterval), nil
+	}
+	b := append(append(q.key[:0], c.keyBase[:]...), r.statement.digest[:]...)
+	b = key.Text(key.Text(b, r.marks.scope), owner)
+	for _, name := range settings {
+		b = key.Text(b, c.session.Value(name))
+	}
+	if q.key, err = key.Arguments(b, r.args); err != nil {
+		return err.Error(), nil
+	}
+	if c.cache.config.Hash == nil {
+		q.hash = xxhash.Sum64(q.key)
+		return "", nil
+	}
+	refusal = "Config.Hash panicked"
+	c.cache.shield(ctx, "Config.Hash", func() { q.hash, refusal = c.cache.config.Hash(q.key), "" })
+	return refusal, nil
+}

@@ -1,0 +1,71 @@
+// Package otelquerycache turns a cache's events into OpenTelemetry metrics and span attributes.
+package otelquerycache
+
+import (
+	"context"
+	"fmt"
+
+	"go.opentelemetry.io/otel"
+	"go.opentelemetry.io/otel/attribute"
+	"go.opentelemetry.io/otel/metric"
+	"go.opentelemetry.io/otel/trace"
+
+	"github.com/querycache/querycache"
+)
+
+const (
+	eventKey  = attribute.Key("querycache.event")
+	resultKey = attribute.Key("querycache.result")
+	tierKey   = attribute.Key("querycache.tier")
+	reasonKey = attribute.Key("querycache.reason")
+	tableKey  = attribute.Key("querycache.table")
+	tablesKey = attribute.Key("querycache.tables")
+)
+
+// Hook returns a function for [querycache.Config.OnEvent]. A nil provider means the global one.
+//
+// It counts querycache.events by querycache.event and, for hits, querycache.tier. It counts
+// querycache.table.events by querycache.table too. On the span in a query's context it sets
+// querycache.result (hit, miss, bypassed or stale), querycache.tables, and querycache.tier or
+// querycache.reason where they apply.
+func Hook(provider metric.MeterProvider) (func(context.Context, querycache.Event), error) {
+	if provider == nil {
+		provider = otel.GetMeterProvider()
+	}
+	meter := provider.Meter("github.com/querycache/querycache/otelquerycache")
+	events, err := meter.Int64Counter("querycache.events", metric.WithUnit("{event}"), metric.WithDescription("What the query cache did."))
+	if err != nil {
+		return nil, fmt.Errorf("querycache: making a counter: %w", err)
+	}
+	byTable, err := meter.Int64Counter("querycache.table.events", metric.WithUnit("{event}"), metric.WithDescription("What the query cache did, for each table."))
+	if err != nil {
+		return nil, fmt.Errorf("querycache: making a counter: %w", err)
+	}
+	return func(ctx context.Context, e querycache.Event) {
+		attrs := []attribute.KeyValue{eventKey.String(string(e.Kind))}
+		if e.Kind == querycache.EventHit {
+			attrs = append(attrs, tierKey.String(e.Tier.String()))
+		}
+		events.Add(ctx, 1, metric.WithAttributes(attrs...))
+		for _, table := range e.Tables {
+			byTable.Add(ctx, 1, metric.WithAttributes(append(attrs[:len(attrs):len(attrs)], tableKey.String(table))...))
+		}
+		annotate(trace.SpanFromContext(ctx), e)
+	}, nil
+}
+
+func annotate(span trace.Span, e querycache.Event) {
+	if !span.IsRecording() {
+		return
+	}
+	switch e.Kind {
+	case querycache.EventHit:
+		span.SetAttributes(tierKey.String(e.Tier.String()))
+	case querycache.EventBypassed:
+		span.SetAttributes(reasonKey.String(e.Reason))
+	case querycache.EventMiss, querycache.EventStale:
+	default:
+		return
+	}
+	span.SetAttributes(resultKey.String(string(e.Kind)), tablesKey.StringSlice(e.Tables))
+}
