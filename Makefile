@@ -1,7 +1,8 @@
 MODULES := . integration
 FUZZTIME ?= 20s
+SOAKTIME ?= 2m
 
-.PHONY: test demo lint fuzz
+.PHONY: test demo lint fuzz soak
 
 # Run every test, with the race detector, on throwaway servers.
 test:
@@ -22,3 +23,8 @@ lint:
 fuzz:
 	@scripts/install.sh cc
 	@scripts/fuzz.sh $(FUZZTIME)
+
+# Run three instances under random Redis faults for SOAKTIME, strict and not.
+soak:
+	@scripts/install.sh cc postgres redis
+	go -C integration test -count=1 -v -timeout=0 -parallel=2 -run='^TestSoak$$' -soak.time=$(SOAKTIME)
