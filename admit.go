@@ -36,7 +36,7 @@ func (c *conn) admit(ctx context.Context, r *request, q *read) (refusal string, 
 			return refusal, nil
 		}
 	}
-	if q.depends, q.loadedAfter = r.plan.Depends, -Forever; r.marks.refresh {
+	if q.depends, q.loadedAfter = nil, -Forever; r.marks.refresh {
 		q.loadedAfter = Forever
 	}
 	return c.keyFor(ctx, r, q)
@@ -79,6 +79,15 @@ func (q *read) ask(slots []version.Slot) {
 	} else if len(slots) > 0 {
 		q.asked = slices.Concat(q.asked, slots)
 	}
+}
+
+// dependsOf returns the slots of what a query reads, given the rows in its result, or zero.
+// A hit needs none of this: its entry knows.
+func (c *Cache) dependsOf(r *request, rows int) []version.Slot {
+	if c.config.PerTable || !r.plan.ByRow() {
+		return r.plan.Depends
+	}
+	return r.plan.RowDepends(r.rowValues(), rows)
 }
 
 // keyFor builds the key from the session, the text, the scope and the arguments.

@@ -52,7 +52,7 @@ func (c *conn) jobFor(ctx context.Context, r *request, q *read) *job {
 	if len(r.values) != len(r.args) { // pgx is to rewrite it
 		j.request.sql = string([]byte(r.sql))
 	}
-	j.read.key = bytes.Clone(q.key)
+	j.read.key, j.read.depends = bytes.Clone(q.key), c.cache.dependsOf(r, 0)
 	return j
 }
 

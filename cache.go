@@ -81,20 +81,22 @@ func New(config Config) (*Cache, error) {
 
 // Close stops the cache's goroutines and closes its own connections. Pools that were opened
 // through it keep working, and their statements pass straight to the database. Their
-// writes then reach no other instance, so close the pools first.
+// writes then reach no other instance, so close the pools first. It returns an error only if
+// earlier writes could still not be announced to the other instances.
 func (c *Cache) Close() error {
 	c.mu.Lock()
 	c.closed.Store(true)
 	c.mu.Unlock()
+	var err error
 	if c.feed != nil {
-		c.feed.Close()
+		err = c.feed.Close()
 	}
 	c.stop()
 	for _, connector := range c.openConnectors() {
 		connector.stop()
 	}
 	c.workers.Wait()
-	return nil
+	return err
 }
 
 // spawn runs work on a goroutine that Close waits for. It reports false after Close.

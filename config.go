@@ -48,6 +48,9 @@ type Config struct {
 	// Memory replaces the built-in memory tier, and bounds its own size.
 	Memory providers.Memory
 
+	// PerTable turns off invalidation by row, so that a write invalidates every entry of its tables.
+	PerTable bool
+
 	// SchemaInterval is how often the catalog is checked for changes that did not come through
 	// the wrapper. The default is 5 seconds.
 	SchemaInterval time.Duration

@@ -25,7 +25,7 @@ type entry struct {
 }
 
 // Size implements [providers.Entry].
-func (e *entry) Size() int { return 176 + len(e.key) + 4*len(e.asked) + e.set.Size() }
+func (e *entry) Size() int { return 176 + len(e.key) + 4*(len(e.depends)+len(e.asked)) + e.set.Size() }
 
 // current reports that nothing has invalidated the entry, for the one who stored it or for q.
 func (c *Cache) current(e *entry, q *read) bool {

@@ -7,6 +7,7 @@ import (
 
 	"github.com/querycache/querycache/internal/catalog"
 	"github.com/querycache/querycache/internal/result"
+	"github.com/querycache/querycache/internal/rowkey"
 )
 
 // A request is one statement on its way through the wrapper.
@@ -29,6 +30,10 @@ type request struct {
 	catalog   *catalog.Snapshot
 	noCatalog error
 	hidden    bool // the plan allows for tables that others hide
+}
+
+func (r *request) rowValues() rowkey.Values {
+	return rowkey.Values{Args: r.values, Text: &r.statement.text}
 }
 
 // errRenewed says that connecting gave a session other than the one that was planned for.

@@ -16,7 +16,7 @@ type read struct {
 	options options
 	key     []byte
 	hash    uint64
-	// depends are the slots of the tables that it reads, and asked those that the user added.
+	// depends are the slots of what it reads, set once memory has missed, and asked those that the user added.
 	depends, asked []version.Slot
 	// loadedAfter turns down the entries that a refresh is to replace.
 	loadedAfter   time.Duration
@@ -44,7 +44,7 @@ func (c *conn) readRows(ctx context.Context, r *request) (driver.Rows, error) {
 		if rows := c.throttled(ctx, r, q, e); rows != nil {
 			return rows, nil
 		}
-		if cache.versions.Held(q.depends) {
+		if q.depends = cache.dependsOf(r, 0); cache.versions.Held(q.depends) {
 			return c.bypass(ctx, r, "a write to its tables is being committed")
 		}
 		f, leads := cache.flights.join(q, cache.versions)
@@ -70,7 +70,7 @@ func (c *conn) lead(ctx context.Context, r *request, q *read, f *flight) (driver
 	if e == nil || !e.fresh(q, cache.now()) {
 		var unlock func()
 		if tier, e = SharedTier, nil; cache.sharesEntries() && !r.marks.refresh {
-			e, unlock = cache.awaitShared(ctx, q, f)
+			e, unlock = cache.awaitShared(ctx, r, q, f)
 		}
 		if unlock != nil {
 			defer unlock()
@@ -131,7 +131,7 @@ func (c *conn) load(ctx context.Context, r *request, q *read, f *flight) (*rows,
 		cache.flights.finish(f, outcome{})
 		cache.drop(q)
 	default:
-		e := &entry{key: f.key, set: out.set, depends: q.depends, asked: q.asked, stamp: stamp.local, loaded: loaded}
+		e := &entry{key: f.key, set: out.set, depends: cache.dependsOf(r, out.set.Len()), asked: q.asked, stamp: stamp.local, loaded: loaded}
 		kept := cache.keepLoaded(ctx, q, e)
 		cache.flights.finish(f, outcome{entry: e})
 		if kept {

@@ -43,8 +43,8 @@ func sharedKey(hash uint64) string { return strconv.FormatUint(hash, 36) }
 
 // awaitShared is fromShared. Under SharedFlight it also waits while another instance loads the
 // query. If that falls to this one, it returns a function to call afterwards.
-func (c *Cache) awaitShared(ctx context.Context, q *read, f *flight) (e *entry, unlock func()) {
-	if e = c.fromShared(ctx, q, f); e != nil || !q.options.sharedFlight {
+func (c *Cache) awaitShared(ctx context.Context, r *request, q *read, f *flight) (e *entry, unlock func()) {
+	if e = c.fromShared(ctx, r, q, f); e != nil || !q.options.sharedFlight {
 		return e, nil
 	}
 	name, owner, wait := sharedKey(q.hash), rand.Text(), cmp.Or(q.options.wait, sharedFlightWait)
@@ -52,7 +52,7 @@ func (c *Cache) awaitShared(ctx context.Context, q *read, f *flight) (e *entry, 
 	for pause := time.Millisecond; ; pause = min(2*pause, 50*time.Millisecond) {
 		if !c.feed.Lock(ctx, name, owner, max(wait, sharedFlightWait)) {
 			q.options.storeLater = false // the others look as soon as the lock is free
-			return c.fromShared(ctx, q, f), func() { c.feed.Lock(context.WithoutCancel(ctx), name, owner, 0) }
+			return c.fromShared(ctx, r, q, f), func() { c.feed.Lock(context.WithoutCancel(ctx), name, owner, 0) }
 		}
 		select {
 		case <-time.After(pause):
@@ -61,7 +61,7 @@ func (c *Cache) awaitShared(ctx context.Context, q *read, f *flight) (e *entry, 
 		case <-ctx.Done():
 			return nil, nil
 		}
-		if e = c.fromShared(ctx, q, f); e != nil {
+		if e = c.fromShared(ctx, r, q, f); e != nil {
 			return e, nil
 		}
 	}
@@ -69,7 +69,7 @@ func (c *Cache) awaitShared(ctx context.Context, q *read, f *flight) (e *entry, 
 
 // fromShared returns a fresh entry from the shared tier, and keeps it in memory. It leaves an
 // expired one with the flight, for FailSafe.
-func (c *Cache) fromShared(ctx context.Context, q *read, f *flight) *entry {
+func (c *Cache) fromShared(ctx context.Context, r *request, q *read, f *flight) *entry {
 	// The stamp comes before the check against the mirror, so that an invalidation which arrives
 	// after that check is later than the stamp.
 	stamp := c.versions.Stamp()
@@ -77,26 +77,27 @@ func (c *Cache) fromShared(ctx context.Context, q *read, f *flight) *entry {
 	if value == nil {
 		return nil
 	}
-	r, err := record.Decode(value, int(c.config.MaxEntryBytes))
+	rec, err := record.Decode(value, int(c.config.MaxEntryBytes))
 	if err != nil {
 		c.report(ctx, fmt.Errorf("querycache: an entry in the shared tier cannot be read and will be replaced: %w", err))
 		return nil
 	}
+	depends := c.dependsOf(r, rec.Set.Len())
 	now, inStep := c.nowInStep()
-	clock, current := c.feed.Current(r.Stamp, q.depends, q.asked, r.Slots)
-	e := &entry{key: f.key, set: r.Set, depends: q.depends, asked: r.Slots, stamp: stamp, loaded: now - max(clock-r.Loaded, 0)}
-	if !inStep || !current || r.Key != sha256.Sum256(q.key) || !c.current(e, q) {
+	clock, current := c.feed.Current(rec.Stamp, depends, q.asked, rec.Slots)
+	e := &entry{key: f.key, set: rec.Set, depends: depends, asked: rec.Slots, stamp: stamp, loaded: now - max(clock-rec.Loaded, 0)}
+	if !inStep || !current || rec.Key != sha256.Sum256(q.key) || !c.current(e, q) {
 		return nil
 	}
-	e.live(r.Lifetime, &q.options, now)
-	idle := max(clock-r.Stored, 0)
+	e.live(rec.Lifetime, &q.options, now)
+	idle := max(clock-rec.Stored, 0)
 	if e.used.Store(int64(now - idle)); !e.fresh(q, now) {
 		f.stale.Store(e)
 		return nil
 	}
 	c.keep(e, q)
 	if q.options.sliding > 0 && idle > q.options.sliding/8 {
-		c.share(ctx, q, e, r.Stamp)
+		c.share(ctx, q, e, rec.Stamp)
 	}
 	return e
 }

@@ -1,10 +1,12 @@
 package querycache
 
 import (
+	"cmp"
 	"context"
 	"database/sql"
 	"database/sql/driver"
 	"errors"
+	"slices"
 
 	"github.com/querycache/querycache/internal/analysis"
 	"github.com/querycache/querycache/internal/backend"
@@ -25,9 +27,10 @@ type transaction struct {
 	// status follows the statements. It is used only where pgx cannot be asked.
 	status txStatus
 	slots  []version.Slot
-	// compacted is the length of slots when repeats were last dropped.
-	compacted int
-	tables    []string // sorted
+	// coarse are the same writes by table. They replace slots once there are too many rows.
+	coarse  []version.Slot
+	byTable bool
+	tables  []string // sorted
 	// snapshot is the catalog under which its writes were planned.
 	snapshot uint64
 	// cause is why it invalidates everything, if it does.
@@ -35,6 +38,54 @@ type transaction struct {
 	// cacheable reports that each query sees what is committed when it starts, and nothing
 	// else but the writes in slots.
 	cacheable bool
+}
+
+// maxRowSlots bounds the slots with which a transaction invalidates by row.
+const maxRowSlots = 1024
+
+// add notes a statement's writes.
+func (t *transaction) add(r *request, perTable bool) {
+	p := r.plan
+	if len(p.Bumps) == 0 {
+		return
+	}
+	if t.cause = cmp.Or(t.cause, p.Everything); len(t.slots) == 0 {
+		t.snapshot = p.key.snapshot
+	} else if t.snapshot != p.key.snapshot {
+		t.snapshot = 0
+	}
+	t.coarse, t.tables = union(t.coarse, p.Bumps), union(t.tables, p.tables)
+	if t.byTable = t.byTable || perTable; !t.byTable {
+		if slots := p.RowBumps(r.rowValues()); len(t.slots) == 0 {
+			t.slots = slices.Clip(slots)
+		} else {
+			t.slots = append(t.slots, slots...)
+		}
+		if len(t.slots) > 2*maxRowSlots {
+			t.slots = version.Compact(slices.Clone(t.slots))
+			t.byTable = len(t.slots) > maxRowSlots
+		}
+	}
+	if t.byTable {
+		t.slots = t.coarse
+	}
+}
+
+// union merges sorted sets. It changes neither, and may return either.
+func union[T cmp.Ordered](a, b []T) []T {
+	lacks := func(item T) bool {
+		_, found := slices.BinarySearch(a, item)
+		return !found
+	}
+	switch {
+	case len(a) == 0:
+		return b
+	case !slices.ContainsFunc(b, lacks):
+		return a
+	}
+	both := slices.Concat(a, b)
+	slices.Sort(both)
+	return slices.Clip(slices.Compact(both))
 }
 
 func (c *conn) txStatus() txStatus {

@@ -67,7 +67,7 @@ func (c *conn) beginWrite(ctx context.Context, r *request) (write, error) {
 	if r.plan.Everything == "" && (r.marks.skipInvalidation || r.statement.directive.skipInvalidation) {
 		c.tx.cacheable = false // it must still see its own write
 	} else {
-		c.tx.add(r.plan, r.plan.Bumps)
+		c.tx.add(r, c.cache.config.PerTable)
 	}
 	if len(c.tx.slots) == 0 || status == txOpen && !w.shape.Commits {
 		return w, nil
@@ -85,7 +85,9 @@ func (c *conn) beginWrite(ctx context.Context, r *request) (write, error) {
 	if now := c.connector.catalog.Current(); w.cause == "" && (now == nil || now.ID != c.tx.snapshot) {
 		versions.Release(w.hold, nil)
 		w.slots, w.cause = append(w.slots, version.All), causeOutdated
-		w.hold = versions.Hold(w.slots)
+		if w.hold = versions.Hold(w.slots); w.commit != nil {
+			w.commit.Widen()
+		}
 	}
 	return w, nil
 }
@@ -103,33 +105,6 @@ func (c *conn) refuse(ctx context.Context, r *request, cause error) error {
 		return ctx.Err()
 	}
 	return fmt.Errorf("%w: %s", ErrWriteRefused, cause.Error())
-}
-
-// add notes a statement's writes.
-func (t *transaction) add(p *plan, slots []version.Slot) {
-	if len(slots) == 0 {
-		return
-	}
-	if t.cause == "" {
-		t.cause = p.Everything
-	}
-	if len(t.slots) == 0 { // the usual case shares the plan's slices
-		t.slots, t.tables, t.snapshot = slices.Clip(slots), p.tables, p.key.snapshot
-		return
-	}
-	if t.snapshot != p.key.snapshot {
-		t.snapshot = 0
-	}
-	t.slots = append(t.slots, slots...)
-	for _, name := range p.tables {
-		if i, found := slices.BinarySearch(t.tables, name); !found {
-			t.tables = slices.Insert(slices.Clip(t.tables), i, name)
-		}
-	}
-	if len(t.slots) > 2*t.compacted+256 {
-		t.slots = version.Compact(slices.Clone(t.slots))
-		t.compacted = len(t.slots)
-	}
 }
 
 // end finishes a write. An error does not mean that nothing was written: a text can commit

@@ -34,6 +34,10 @@ type Facts struct {
 type Read struct {
 	Name Name
 	Only bool // without its partitions and children
+	Pins []Pin
+	// Outermost reports that, aggregates aside, each row of the result comes from a row of this
+	// relation. Sole reports that, set-returning functions aside, no two come from the same.
+	Outermost, Sole bool
 }
 
 // Op is a set of ways to write a relation.
@@ -56,6 +60,7 @@ type Write struct {
 	Only bool
 	// Columns are those that an update assigns. Nil means any.
 	Columns []string
+	Pins    []Pin
 }
 
 // AnyArgs stands for an argument count that is not known.

@@ -19,6 +19,10 @@ type walker struct {
 	prepared    map[string]*node
 	scalarFrom  bool // a function in FROM may have given a name to a plain value
 	usedLiteral bool
+
+	pins      map[*node][]Pin // by relation
+	outermost []*node
+	sole      bool
 }
 
 func (w *walker) walkKids(n *node) {
@@ -125,6 +129,11 @@ func (w *walker) query(n *node) {
 	for _, clause := range []string{"fromClause", "usingClause", "sourceRelation"} {
 		n.get(clause).each(func(n *node) { w.scalarFrom = w.scalarFrom || n.name == "RangeFunction" })
 	}
+	if n.name == "InsertStmt" {
+		w.pinInsert(n)
+	} else if n.name != "MergeStmt" {
+		w.pinFrom(n)
+	}
 	w.target(n)
 	for i := range n.kids {
 		if kid := &n.kids[i]; kid.name != "withClause" && kid.name != "relation" {
@@ -198,12 +207,14 @@ func (w *walker) isCTE(name Name) bool {
 
 func (w *walker) read(n *node) {
 	if name := relationName(n); !w.isCTE(name) {
-		w.facts.Reads = append(w.facts.Reads, Read{Name: name, Only: !n.is("inh")})
+		w.facts.Reads = append(w.facts.Reads, Read{
+			Name: name, Only: !n.is("inh"), Pins: w.pins[n], Outermost: slices.Contains(w.outermost, n), Sole: w.sole,
+		})
 	}
 }
 
 func (w *walker) write(n *node, op Op, columns []string) {
-	w.facts.Writes = append(w.facts.Writes, Write{Name: relationName(n), Op: op, Only: !n.is("inh"), Columns: columns})
+	w.facts.Writes = append(w.facts.Writes, Write{Name: relationName(n), Op: op, Only: !n.is("inh"), Columns: columns, Pins: w.pins[n]})
 }
 
 func (w *walker) column(parts []string) {

@@ -77,6 +77,7 @@ func (r *resolver) field(field analysis.Field, sc scope) {
 		if len(f.args) == 0 || !f.accepts(1) {
 			continue
 		}
+		r.aggregates = r.aggregates || f.aggregate && len(r.columnTypes(field.Name)) == 0
 		t := r.types.byOID[f.args[0]]
 		takesRow := f.name.OID >= firstUserOID && (t == nil || t.category == categoryRow || t.category == categoryPseudo)
 		if takesRow || field.Scalar && len(r.columnTypes(field.Name)) == 0 {
@@ -115,6 +116,7 @@ func (r *resolver) callOID(oid uint32, sc scope) {
 }
 
 func (r *resolver) call(f *function, call analysis.Call, sc scope) {
+	r.aggregates, r.sets = r.aggregates || f.aggregate, r.sets || f.returnsSet
 	if f.name.OID < firstUserOID {
 		r.callBuiltin(f, call, sc)
 		return

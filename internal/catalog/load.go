@@ -6,12 +6,14 @@ import (
 	"encoding/hex"
 	"encoding/json"
 	"fmt"
+	"slices"
 	"strconv"
 	"strings"
 	"sync/atomic"
 
 	"github.com/querycache/querycache/internal/analysis"
 	"github.com/querycache/querycache/internal/backend"
+	"github.com/querycache/querycache/internal/rowkey"
 	"github.com/querycache/querycache/internal/session"
 )
 
@@ -107,6 +109,10 @@ var steps = []struct {
 		ofRelation(func(_ *loader, rel *relation, r *row) {
 			rel.columns = append(rel.columns, column{name: r.text(), number: r.int(), typ: r.oid(), generated: r.flag()})
 		})},
+	{`SELECT indrelid, attnum, typname, bool_or(indisunique AND indisvalid AND indnkeyatts = 1 AND indkey[0] = attnum AND indpred IS NULL) AS is_unique
+		FROM pg_index JOIN pg_attribute ON attrelid = indrelid AND attnum = ANY (indkey) JOIN pg_type t ON t.oid = atttypid
+		WHERE indrelid >= 16384 AND atttypid < 16384 AND attcollation NOT IN (SELECT oid FROM pg_collation WHERE NOT collisdeterministic)
+		GROUP BY 1, 2, 3 ORDER BY is_unique DESC, bool_or(indisprimary) DESC, attnum DESC`, ofRelation((*loader).key)},
 	{`SELECT inhrelid, inhparent FROM pg_inherits`, ofRelation(func(l *loader, child *relation, r *row) {
 		if parent := l.relations.byOID[r.oid()]; parent != nil {
 			child.parents, parent.children = append(child.parents, parent), append(parent.children, child)
@@ -132,7 +138,9 @@ var steps = []struct {
 	{`SELECT castsource, casttarget, castfunc, castcontext FROM pg_cast WHERE oid >= 16384 AND castfunc <> 0`, (*loader).cast},
 	{`SELECT oid, oprname, oprnamespace, oprcode::oid, oprleft, oprright FROM pg_operator WHERE oid >= 16384`, func(l *loader, r *row) {
 		if o, ok := l.object(r); ok {
-			l.operators.add(&operator{object: o, function: r.oid(), operands: [2]uint32{r.oid(), r.oid()}})
+			op := &operator{object: o, function: r.oid(), operands: [2]uint32{r.oid(), r.oid()}}
+			l.operators.add(op)
+			l.ownEquality = l.ownEquality || o.name.Name == "=" && max(op.operands[0], op.operands[1]) < firstUserOID
 		}
 	}},
 	{`SELECT p.oid, proname, pronamespace, prokind = 'a', proretset, provolatile, lanname, extname, prosecdef,
@@ -175,6 +183,15 @@ func load(ctx context.Context, conn driver.Conn, state *session.State) (*Snapsho
 func (l *loader) relation(r *row) {
 	if o, ok := l.object(r); ok {
 		l.relations.add(&relation{object: o, kind: r.char(), rowType: r.oid(), system: o.name.OID < firstUserOID})
+	}
+}
+
+func (l *loader) key(rel *relation, r *row) {
+	k := key{number: r.int(), class: rowkey.ClassOf(r.text()), unique: r.flag()}
+	k.position = slices.IndexFunc(rel.columns, func(c column) bool { return c.number == k.number })
+	if k.class != rowkey.None && k.position >= 0 {
+		k.name = rel.columns[k.position].name
+		rel.keys = append(rel.keys, k)
 	}
 }
 
@@ -234,6 +251,7 @@ func (l *loader) dataType(r *row) {
 		t.checks = append(t.checks, &analysis.AnalyzeStored(initial).Facts)
 	}
 	l.types.add(t)
+	l.ownEquality = l.ownEquality || o.name.OID >= firstUserOID && t.relation == 0 && rowkey.ClassOf(o.name.Name) != rowkey.None
 }
 
 func (l *loader) cast(r *row) {

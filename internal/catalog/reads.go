@@ -20,14 +20,24 @@ func (r *resolver) readName(read analysis.Read, sc scope) {
 		r.refuse("it reads a temporary table", sc)
 	}
 	for _, rel := range found {
-		r.readRelation(rel, read.Only, sc)
+		if r.readByKey(rel, read) {
+			r.follow(rel, true, sc)
+		} else {
+			r.readRelation(rel, read.Only, sc)
+		}
 	}
 }
 
 func (r *resolver) readRelation(rel *relation, only bool, sc scope) {
-	whole, seen := r.read[rel]
-	r.read[rel] = whole || !only
-	if !only && !whole {
+	r.whole[rel] = true
+	r.follow(rel, only, sc)
+}
+
+// follow finds what reading a relation leads to.
+func (r *resolver) follow(rel *relation, only bool, sc scope) {
+	withChildren, seen := r.read[rel]
+	r.read[rel] = withChildren || !only
+	if !only && !withChildren {
 		for _, child := range rel.children {
 			r.readRelation(child, false, sc)
 		}
@@ -61,17 +71,25 @@ func (sc scope) inside(kind string, name analysis.Name) scope {
 }
 
 func (r *resolver) finishReads(e *Effects) {
+	rows := &e.byRow
 	e.Depends = []version.Slot{version.All}
 	for rel := range r.read {
-		e.Relations = append(e.Relations, rel.name)
-		e.Depends = append(e.Depends, nameSlots(rel)...)
-		if rel.kind != kindView {
-			t := r.table(rel)
-			e.Reads, e.Depends = append(e.Reads, t), append(e.Depends, t.Table())
+		e.Relations, e.Depends = append(e.Relations, rel.name), append(e.Depends, nameSlots(rel)...)
+	}
+	rows.depends = slices.Clone(e.Depends)
+	for rel := range r.read {
+		if t := r.table(rel); rel.kind != kindView {
+			if e.Reads, e.Depends = append(e.Reads, t), append(e.Depends, t.Table()); r.whole[rel] {
+				rows.depends = append(rows.depends, t.Table())
+			}
 		}
 	}
+	for i := range rows.reads {
+		read := &rows.reads[i]
+		read.found, read.each = read.found && !r.aggregates, read.each && !r.sets
+	}
 	sortTables(e.Reads)
-	e.Depends = slices.Clip(version.Compact(e.Depends))
+	e.Depends, rows.depends = slices.Clip(version.Compact(e.Depends)), version.Compact(rows.depends)
 }
 
 // nameSlots returns the slots of every name that covers rel: its own, and those of the views

@@ -36,6 +36,8 @@ type Effects struct {
 	// Missing reports that the only cause of that is a name which the catalog lacks.
 	Missing bool
 	Change  session.Change
+
+	byRow byRow
 }
 
 // A Declaration is what the user says that a function does.
@@ -64,6 +66,7 @@ type resolver struct {
 	effects      Effects
 
 	read     map[*relation]bool // and whether with its children
+	whole    map[*relation]bool // read other than by a key
 	written  map[*relation]*written
 	called   map[callKey]bool
 	typesRun map[typeKey]bool
@@ -72,7 +75,9 @@ type resolver struct {
 	mentioned []*relation
 	// pathMoved reports that the search path may change while the statement runs.
 	pathMoved bool
-	aliases   []string
+	// aggregates and sets report calls that break the tie between rows read and rows returned.
+	aggregates, sets bool
+	aliases          []string
 }
 
 // Resolve works out the effects of a statement in a session.
@@ -93,7 +98,8 @@ func (s *Snapshot) Resolve(statement *analysis.Statement, names *session.Names, 
 func (s *Snapshot) newResolver(temps map[string]session.TempKind, declarations []Declaration) *resolver {
 	return &resolver{
 		Snapshot: s, declarations: declarations, temps: maps.Clone(temps),
-		read: map[*relation]bool{}, written: map[*relation]*written{}, called: map[callKey]bool{}, typesRun: map[typeKey]bool{},
+		read: map[*relation]bool{}, whole: map[*relation]bool{},
+		written: map[*relation]*written{}, called: map[callKey]bool{}, typesRun: map[typeKey]bool{},
 	}
 }
 

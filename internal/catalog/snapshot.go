@@ -30,6 +30,9 @@ type Snapshot struct {
 	// builtinCasts are functions that the user has made convert between built-in types unasked.
 	builtinCasts  []uint32
 	eventTriggers bool
+	// ownEquality reports that the user has defined "=" between built-in types, or a type with a
+	// key type's name, so that an equality may not mean what it seems to.
+	ownEquality bool
 
 	under sync.Map // what Under has found
 }
@@ -56,6 +59,7 @@ func (x *index[T]) add(item T) {
 
 // The values of pg_class.relkind that matter here.
 const (
+	kindTable        = 'r'
 	kindPartitioned  = 'p'
 	kindView         = 'v'
 	kindMaterialized = 'm'
@@ -69,6 +73,7 @@ type relation struct {
 	system  bool
 	rowType uint32
 	columns []column
+	keys    []key // the unique ones first
 
 	parents, children []*relation
 	viewers           []*relation      // the views that name it

@@ -21,7 +21,7 @@ type way struct {
 }
 
 func (a way) same(b way) bool {
-	return a.write.Op == b.write.Op && a.write.Only == b.write.Only && a.exact == b.exact && slices.Equal(a.path, b.path) &&
+	return len(a.write.Pins)+len(b.write.Pins) == 0 && a.write.Op == b.write.Op && a.write.Only == b.write.Only && a.exact == b.exact && slices.Equal(a.path, b.path) &&
 		(a.write.Columns == nil) == (b.write.Columns == nil) && slices.Equal(a.write.Columns, b.write.Columns)
 }
 
@@ -49,6 +49,9 @@ func (r *resolver) writeRelation(rel *relation, write analysis.Write, sc scope) 
 	}
 	w.ways = append(w.ways, this)
 	sc.declared = false
+	if rel.kind != kindView {
+		r.writeByKey(rel, write)
+	}
 
 	switch {
 	case rel.system:
@@ -184,9 +187,9 @@ func (r *resolver) finishWrites(e *Effects) {
 	for rel := range r.written {
 		if rel.kind != kindView {
 			t := r.table(rel)
-			e.Writes, e.Bumps = append(e.Writes, t), append(e.Bumps, t.Table())
+			e.Writes, e.Bumps = append(e.Writes, t), append(e.Bumps, t.Table(), t.Rows())
 		}
 	}
 	sortTables(e.Writes)
-	e.Bumps = slices.Clip(version.Compact(e.Bumps))
+	e.Bumps, e.byRow.bumps = slices.Clip(version.Compact(e.Bumps)), version.Compact(e.byRow.bumps)
 }

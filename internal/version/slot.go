@@ -50,6 +50,31 @@ type Relation struct {
 // Table is bumped by every write to the table.
 func (r Relation) Table() Slot { return within(firstTable, firstValue, r.Database+uint64(r.OID)) }
 
+// Rows is bumped by a write that may have changed any row of the table.
+func (r Relation) Rows() Slot { return within(firstRows, firstTable, r.Database+uint64(r.OID)) }
+
+// A Column identifies a key column.
+type Column uint64
+
+// Column returns the column with this attnum. The next table is at least three OIDs away, which
+// leaves room for the first 16 columns of each.
+func (r Relation) Column(number int) Column {
+	return Column(r.Database + 11*uint64(r.OID) + 2*uint64(number))
+}
+
+// Whole is bumped by a write that may have changed rows with any value in the column.
+func (c Column) Whole() Slot { return within(firstColumn, firstRows, uint64(c)) }
+
+// Inserts is bumped when rows with unknown values in the column are added.
+func (c Column) Inserts() Slot { return within(firstColumn, firstRows, uint64(c)+1) }
+
+// Value is bumped by a write to rows that have a value with this hash in the column. An integer
+// is its own hash, so the ids of one table do not collide until there are 65,536 of them.
+func (c Column) Value(hash uint64) Slot {
+	const spread = 0x9E3779B97F4A7C15 // 2^64 over the golden ratio
+	return within(firstValue, Slots, uint64(c)*spread>>32+hash)
+}
+
 // Name is bumped when a table is invalidated by name. The schema may be empty.
 func Name(schema, name string) Slot {
 	return within(firstName, firstColumn, xxhash.Sum64String(schema+"\x00"+name))
