@@ -21,7 +21,8 @@ type Shared interface {
 	//
 	//  1. It starts a new epoch if the feed may have lost anything: if its state is missing,
 	//     was restored, or is behind what the request has seen. A new epoch has a higher number
-	//     than the request's, an empty feed and no leases.
+	//     than the request's, an empty feed and no leases. If it is known to replace another, it
+	//     appends [Everything] one lease later, for the leases that it has forgotten.
 	//  2. It renews or ends the instance's lease, and notes how far the instance has applied.
 	//  3. It ends the leases that have run out and, if there were any, appends [Everything].
 	//  4. It appends the request's slots, if there are any.

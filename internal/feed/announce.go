@@ -2,6 +2,7 @@ package feed
 
 import (
 	"context"
+	"slices"
 	"time"
 
 	"github.com/querycache/querycache/internal/version"
@@ -16,6 +17,24 @@ type slotSet map[version.Slot]struct{}
 type outbox struct {
 	waiting, sending slotSet
 	commits          map[*Commit]struct{}
+	// schema counts the schema changes heard of. A write that one overtakes was planned without
+	// it, and may have reached any table.
+	schema int
+	// overtaken reports a schema change while something was being sent.
+	overtaken bool
+	// owed reports that something unsent comes from a write, whose caller has not been told.
+	owed bool
+}
+
+// heard notes what another instance has invalidated.
+func (o *outbox) heard(slots []version.Slot) {
+	if !slices.Contains(slots, version.Schema) {
+		return
+	}
+	o.schema++
+	if o.overtaken = o.overtaken || len(o.sending) > 0; len(o.waiting) > 0 {
+		o.add(version.All)
+	}
 }
 
 func (o *outbox) add(slots ...version.Slot) {
@@ -43,7 +62,7 @@ func (o *outbox) take(overdue time.Duration) (slots []version.Slot) {
 	for c := range o.commits {
 		if c.announced <= overdue {
 			c.announced = overdue + c.feed.renewEvery()
-			for _, slot := range c.slots {
+			for _, slot := range c.widened(c.slots) {
 				if slot != version.Schema {
 					o.add(slot)
 				}
@@ -57,13 +76,18 @@ func (o *outbox) take(overdue time.Duration) (slots []version.Slot) {
 	return slots
 }
 
-func (o *outbox) settle(sent bool) {
+// settle ends a sending, and reports whether more must follow before its writes are announced.
+func (o *outbox) settle(sent bool) (more bool) {
 	if !sent {
 		for slot := range o.sending {
 			o.add(slot)
 		}
 	}
-	o.sending = nil
+	if more = o.overtaken; more {
+		o.add(version.All)
+	}
+	o.sending, o.overtaken, o.owed = nil, false, o.owed && len(o.waiting) > 0
+	return more
 }
 
 // A Commit is one that is in flight.
@@ -71,6 +95,21 @@ type Commit struct {
 	feed      *Feed
 	slots     []version.Slot
 	announced time.Duration
+	schema    int
+}
+
+// Widen makes the commit invalidate every entry.
+func (c *Commit) Widen() {
+	c.feed.mu.Lock()
+	defer c.feed.mu.Unlock()
+	c.schema = -1
+}
+
+func (c *Commit) widened(slots []version.Slot) []version.Slot {
+	if c.schema == c.feed.outbox.schema || len(slots) == 0 {
+		return slots
+	}
+	return append(slices.Clip(slots), version.All)
 }
 
 // Begin is called before a commit is sent. In strict mode it first makes sure that the store
@@ -92,7 +131,7 @@ func (f *Feed) Begin(ctx context.Context, slots []version.Slot) (*Commit, error)
 	if f.outbox.commits == nil {
 		f.outbox.commits = map[*Commit]struct{}{}
 	}
-	f.outbox.commits[c] = struct{}{}
+	c.schema, f.outbox.commits[c] = f.outbox.schema, struct{}{}
 	return c, nil
 }
 
@@ -109,21 +148,28 @@ type Announcement struct {
 // End ends a commit and announces what it wrote. Call it before the slots are released in the
 // instance's own versions, so that there is no moment when the shared tier's old entries pass.
 func (c *Commit) End(written []version.Slot) Announcement {
-	a := c.feed.Announce(written)
-	c.feed.mu.Lock()
-	defer c.feed.mu.Unlock()
-	delete(c.feed.outbox.commits, c)
-	return a
+	f := c.feed
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	delete(f.outbox.commits, c)
+	f.outbox.owed = f.outbox.owed || len(written) > 0
+	return f.announceLocked(c.widened(written))
 }
 
 // Announce queues slots until the store has taken them.
 func (f *Feed) Announce(slots []version.Slot) Announcement {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	return f.announceLocked(slots)
+}
+
+func (f *Feed) announceLocked(slots []version.Slot) Announcement {
 	if len(slots) == 0 {
 		return Announcement{}
 	}
-	f.mu.Lock()
-	defer f.mu.Unlock()
-	f.outbox.add(slots...)
+	if f.outbox.add(slots...); slices.Contains(slots, version.Schema) {
+		f.outbox.schema++
+	}
 	return Announcement{feed: f, round: f.requestLocked(f.config.Strict), leased: f.LeasedAt(f.now()), failing: f.failing}
 }
 
@@ -146,11 +192,8 @@ func (a Announcement) Settle() error {
 	ctx, cancel := context.WithTimeout(context.Background(), 2*f.config.Lease+f.renewEvery())
 	defer cancel()
 	err := f.wait(ctx, a.round)
-	for err != nil && ctx.Err() == nil && f.life.Err() == nil {
-		f.mu.Lock()
-		f.next.await = true
-		a.round = f.next // the next renewal carries it
-		f.mu.Unlock()
+	for ctx.Err() == nil && f.life.Err() == nil && a.round.continued != nil {
+		a.round = a.round.continued
 		err = f.wait(ctx, a.round)
 	}
 	if err == nil {

@@ -73,6 +73,8 @@ type round struct {
 	err          error
 	position     providers.Position
 	longestLease time.Duration
+	// continued is the round that carries what this one could not.
+	continued *round
 }
 
 // New returns a Feed without a lease.
@@ -186,7 +188,11 @@ func (f *Feed) sync(ctx context.Context, leave bool) {
 	if err == nil {
 		applied, err = f.applyReplyLocked(request, reply, sent)
 	}
-	f.outbox.settle(err == nil)
+	if more := f.outbox.settle(err == nil); more && err == nil {
+		r.continued = f.requestLocked(r.await)
+	} else if err != nil {
+		r.continued, f.next.await = f.next, f.next.await || r.await
+	}
 	began := err != nil && !f.failing
 	f.failing = err != nil
 	r.err, r.position, r.longestLease = err, reply.Position, max(reply.LongestLease, f.config.Lease)
@@ -207,6 +213,9 @@ func (f *Feed) applyReplyLocked(request providers.SyncRequest, reply providers.S
 		applied = f.mirror.catchUp(reply, f.id)
 		if len(applied) > 0 {
 			f.config.Versions.Bump(applied)
+			if !first {
+				f.outbox.heard(applied)
+			}
 		}
 		if f.mirror.Epoch != reply.Epoch || f.mirror.Seq < reply.Seq {
 			f.mirror.Position = providers.Position{} // so that the next reply has all the versions
@@ -265,6 +274,7 @@ func (f *Feed) notice(n providers.Notice) {
 	if n.Appended != nil && n.Epoch == f.mirror.Epoch {
 		if applied = f.mirror.apply(*n.Appended, f.id); len(applied) > 0 {
 			f.config.Versions.Bump(applied)
+			f.outbox.heard(applied)
 		}
 		if n.Appended.From == f.id && f.reported+1 == n.Seq {
 			f.reported = n.Seq
@@ -282,8 +292,7 @@ func (f *Feed) notice(n providers.Notice) {
 
 // Close sends what is left. It says goodbye unless a commit is in flight: then the lease is
 // left to run out, which makes the others invalidate everything.
-func (f *Feed) Close() {
-	f.leaseEnd.Store(0)
+func (f *Feed) Close() error {
 	f.mu.Lock()
 	again := f.closed
 	f.closed = true
@@ -299,6 +308,11 @@ func (f *Feed) Close() {
 		ctx, cancel := context.WithTimeout(context.Background(), max(f.config.Timeout, time.Second))
 		defer cancel()
 		f.sync(ctx, leave)
-		f.leaseEnd.Store(0)
 	}
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	if !again && f.outbox.owed {
+		return errors.New("querycache: some writes could not be announced to the other instances: call InvalidateAll from any process when the shared tier is back")
+	}
+	return nil
 }

@@ -17,13 +17,14 @@ local run = type(info) == 'string' and string.match(info, 'run_id:(%x+)') or ''
 local time = redis.call('TIME')
 local wall = time[1] * 1000000 + time[2]
 
-local stored = redis.call('HMGET', key, 'run', 'state', 'members')
-local members = stored[3] or ''
+local stored = redis.call('HMGET', key, 'run', 'state', 'members', 'again')
+local members, again = stored[3] or '', stored[4]
 local epoch, seq, now, lastWall, settled, sweep, acked, awaited, longest
 if stored[2] and #stored[2] == 72 then
   epoch, seq, now, lastWall, settled, sweep, acked, awaited, longest = struct.unpack('>ddddddddd', stored[2])
 end
 if not epoch or run ~= '' and stored[1] ~= run or seenEpoch > epoch or seenEpoch == epoch and seen > seq then
+  again = epoch and 'due'
   longest = math.max(longest or 0, lease, tonumber(ARGV[9]))
   epoch, seq, now, lastWall = math.max(wall, seenEpoch + 1, (epoch or 0) + 1), 0, 0, wall
   settled, sweep, acked, awaited, members = longest, 0, 0, 0, ''
@@ -34,10 +35,18 @@ now = now + math.max(0, wall - lastWall)
 local current = seenEpoch == epoch
 if not current then seen = 0 end
 
+-- A writer may die under a lease that this epoch has forgotten, and nobody would see it lapse.
+-- So an epoch that replaces another invalidates everything again when such leases are over.
+if not again and not current and seenEpoch > 0 then again = 'due' end
+local lapsed = again == 'due' and now >= settled
+if lapsed then again = 'done' end
+if again and (again ~= stored[4] or now == 0) then redis.call('HSET', key, 'again', again) end
+
 local function notify(message)
   redis.pcall('PUBLISH', channel, table.concat({'1', text(epoch), text(seq), text(awaited), text(acked), message}, ' '))
 end
 
+local appended = {}
 local function append(from, list, wait)
   seq = seq + 1
   if wait then awaited = seq end
@@ -50,6 +59,7 @@ local function append(from, list, wait)
   for field, page in pairs(pages) do redis.call('HSET', key, field, page) end
   local message = '1 ' .. from .. ' ' .. list
   redis.call('HSET', key, 'f:' .. text(seq % RING), #message <= RING_ITEM and message or '')
+  appended[seq] = message
   notify(message)
 end
 
@@ -74,7 +84,7 @@ elseif lease > 0 then
 end
 
 if now >= sweep then
-  local alive, lapsed = {}, false
+  local alive = {}
   sweep = math.huge
   each(function(name, ends, _, length)
     if ends > now then
@@ -85,8 +95,8 @@ if now >= sweep then
     end
   end)
   members = table.concat(alive, ' ')
-  if lapsed then append('-', '0,1') end
 end
+if lapsed then append('-', '0,1') end
 
 if slots ~= '' then
   local upToDate = current and seen == seq
@@ -113,7 +123,7 @@ local reply = {text(epoch), text(seq), text(awaited), text(acked), text(now), te
 if lease == 0 then return reply end
 local header, whole = #reply, not current or seq - seen > RING
 for s = seen + 1, whole and 0 or seq do
-  local message = redis.call('HGET', key, 'f:' .. text(s % RING))
+  local message = appended[s] or redis.call('HGET', key, 'f:' .. text(s % RING))
   if not message or message == '' then
     whole = true
     break
