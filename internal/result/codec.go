@@ -1,0 +1,270 @@
+package result
+
+import (
+	"database/sql/driver"
+	"encoding/binary"
+	"errors"
+	"math"
+	"reflect"
+	"slices"
+	"strings"
+	"sync"
+	"time"
+)
+
+// The tags of values. They and the order of scanTypes are part of the entry format.
+const (
+	tagNull byte = iota
+	tagFalse
+	tagTrue
+	tagInt
+	tagFloat
+	tagString
+	tagBytes
+	tagNilBytes
+	tagUTC
+	tagLocal
+	tagFixedZone
+	tagNamedZone
+)
+
+var scanTypes = []reflect.Type{
+	anyType, reflect.TypeFor[string](), reflect.TypeFor[[]byte](), reflect.TypeFor[bool](), reflect.TypeFor[time.Time](),
+	reflect.TypeFor[int16](), reflect.TypeFor[int32](), reflect.TypeFor[int64](), reflect.TypeFor[float32](), reflect.TypeFor[float64](),
+	reflect.TypeFor[uint32](),
+}
+
+var (
+	errMalformed = errors.New("its rows are malformed")
+	errTooLarge  = errors.New("it is larger than Config.MaxEntryBytes")
+)
+
+func appendText[T string | []byte](b []byte, s T) []byte {
+	return append(binary.AppendUvarint(b, uint64(len(s))), s...)
+}
+
+// Append encodes the set. It reports false for a column type that the format has no name for.
+func (s *Set) Append(b []byte) (_ []byte, ok bool) {
+	b = binary.AppendUvarint(b, uint64(len(s.columns)))
+	for _, c := range s.columns {
+		scanType := slices.Index(scanTypes, c.ScanType)
+		if scanType < 0 {
+			return b, false
+		}
+		var flags byte
+		for bit, set := range []bool{c.HasLength, c.HasPrecision, c.Nullable, c.HasNullable} {
+			if set {
+				flags |= 1 << bit
+			}
+		}
+		b = append(appendText(appendText(b, c.Name), c.DatabaseType), byte(scanType), flags)
+		b = binary.AppendVarint(binary.AppendVarint(binary.AppendVarint(b, c.Length), c.Precision), c.Scale)
+	}
+	b = binary.AppendUvarint(b, uint64(s.rows))
+	for _, v := range s.values {
+		b = appendValue(b, v)
+	}
+	return b, true
+}
+
+func appendValue(b []byte, value driver.Value) []byte {
+	switch v := value.(type) {
+	case bool:
+		if v {
+			return append(b, tagTrue)
+		}
+		return append(b, tagFalse)
+	case int64:
+		return binary.AppendVarint(append(b, tagInt), v)
+	case float64:
+		return binary.LittleEndian.AppendUint64(append(b, tagFloat), math.Float64bits(v))
+	case string:
+		return appendText(append(b, tagString), v)
+	case []byte:
+		if v == nil {
+			return append(b, tagNilBytes)
+		}
+		return appendText(append(b, tagBytes), v)
+	case time.Time:
+		return appendTime(b, v)
+	}
+	return append(b, tagNull)
+}
+
+// appendTime keeps "local" as such: the reader's own driver would give its own local zone.
+func appendTime(b []byte, t time.Time) []byte {
+	switch zone := t.Location(); zone {
+	case time.UTC:
+		b = append(b, tagUTC)
+	case time.Local:
+		b = append(b, tagLocal)
+	default:
+		if start, end := t.ZoneBounds(); start.IsZero() && end.IsZero() {
+			_, offset := t.Zone()
+			b = binary.AppendVarint(appendText(append(b, tagFixedZone), zone.String()), int64(offset))
+		} else {
+			b = appendText(append(b, tagNamedZone), zone.String())
+		}
+	}
+	return binary.AppendUvarint(binary.AppendVarint(b, t.Unix()), uint64(t.Nanosecond()))
+}
+
+// A decoder reads from b. Its strings are parts of one copy, which saves an allocation each.
+type decoder struct {
+	b    []byte
+	copy string
+	pos  int
+	bad  bool
+}
+
+func (d *decoder) skip(n int) (start int) {
+	if n < 0 || n > len(d.b)-d.pos {
+		d.bad, n = true, 0
+	}
+	d.pos += n
+	return d.pos - n
+}
+
+func (d *decoder) byte() byte {
+	if at := d.skip(1); !d.bad {
+		return d.b[at]
+	}
+	return 0
+}
+
+func (d *decoder) uint() int {
+	v, n := binary.Uvarint(d.b[d.pos:])
+	if d.skip(n); n <= 0 || v > math.MaxInt32 {
+		d.bad = true
+		return 0
+	}
+	return int(v)
+}
+
+func (d *decoder) int() int64 {
+	v, n := binary.Varint(d.b[d.pos:])
+	d.skip(n)
+	d.bad = d.bad || n == 0
+	return v
+}
+
+func (d *decoder) text() string {
+	start := d.skip(d.uint())
+	return d.copy[start:d.pos]
+}
+
+// Decode reads what Append wrote. It refuses a set of more than about limit bytes.
+func Decode(b []byte, limit int) (*Set, error) {
+	d := decoder{b: b, copy: string(b)}
+	width := d.uint()
+	if width > len(b)/7 {
+		return nil, errMalformed
+	}
+	columns := make([]Column, width)
+	for i := range columns {
+		c := &columns[i]
+		c.Name, c.DatabaseType = d.text(), d.text()
+		scanType, flags := int(d.byte()), d.byte()
+		if d.bad || scanType >= len(scanTypes) {
+			return nil, errMalformed
+		}
+		c.ScanType, c.Length, c.Precision, c.Scale = scanTypes[scanType], d.int(), d.int(), d.int()
+		c.HasLength, c.HasPrecision, c.Nullable, c.HasNullable = flags&1 != 0, flags&2 != 0, flags&4 != 0, flags&8 != 0
+	}
+	s := Empty(columns)
+	s.rows = d.uint()
+	count := int64(s.rows) * int64(width)
+	if count*valueSize > int64(limit) || s.rows > limit {
+		return nil, errTooLarge
+	}
+	if count > int64(len(b)) {
+		return nil, errMalformed
+	}
+	s.values = make([]driver.Value, 0, count)
+	for range count {
+		s.add(d.value())
+	}
+	switch {
+	case d.bad || d.pos != len(b):
+		return nil, errMalformed
+	case s.size > limit:
+		return nil, errTooLarge
+	case s.hasBytes:
+		s.size += len(b) // they are in the copy too
+	}
+	return s, nil
+}
+
+func (d *decoder) value() driver.Value {
+	switch tag := d.byte(); tag {
+	case tagNull:
+	case tagFalse, tagTrue:
+		return tag == tagTrue
+	case tagInt:
+		return d.int()
+	case tagFloat:
+		if at := d.skip(8); !d.bad {
+			return math.Float64frombits(binary.LittleEndian.Uint64(d.b[at:]))
+		}
+	case tagString:
+		return d.text()
+	case tagBytes:
+		return []byte(d.text())
+	case tagNilBytes:
+		return []byte(nil)
+	case tagUTC:
+		return d.time(time.UTC)
+	case tagLocal:
+		return d.time(time.Local)
+	case tagFixedZone:
+		return d.time(time.FixedZone(d.text(), int(d.int())))
+	case tagNamedZone:
+		if name := d.text(); !d.bad {
+			return d.time(namedZone(name))
+		}
+	default:
+		d.bad = true
+	}
+	return nil
+}
+
+func (d *decoder) time(zone *time.Location) time.Time {
+	seconds, nanoseconds := d.int(), d.uint()
+	if zone == nil || nanoseconds >= 1e9 {
+		d.bad = true
+		return time.Time{}
+	}
+	return time.Unix(seconds, int64(nanoseconds)).In(zone)
+}
+
+var zones sync.Map // name to *time.Location
+
+func namedZone(name string) *time.Location {
+	known, _ := zones.Load(name)
+	if zone, ok := known.(*time.Location); ok || strings.Contains(name, ".") || strings.Contains(name, "//") {
+		return zone
+	}
+	name = strings.Clone(name)
+	zone, err := time.LoadLocation(name)
+	if err == nil {
+		zones.Store(name, zone)
+	}
+	return zone
+}
+
+// SameRows reports whether two sets hold the same columns and rows, in any order.
+func (s *Set) SameRows(other *Set) bool {
+	sorted := func(s *Set) []string {
+		rows := make([]string, s.rows)
+		for i := range rows {
+			var b []byte
+			for _, v := range s.row(i) {
+				b = appendValue(b, v)
+			}
+			rows[i] = string(b)
+		}
+		slices.Sort(rows)
+		return rows
+	}
+	return slices.Equal(s.columns, other.columns) && slices.Equal(sorted(s), sorted(other))
+}
