@@ -36,7 +36,7 @@ func (c *conn) admit(ctx context.Context, r *request, q *read) (refusal string, 
 			return refusal, nil
 		}
 	}
-	if q.depends, q.loadedAfter = nil, -Forever; r.marks.refresh {
+	if q.tables, q.depends, q.loadedAfter = r.plan.Depends, nil, -Forever; r.marks.refresh {
 		q.loadedAfter = Forever
 	}
 	return c.keyFor(ctx, r, q)

@@ -11,6 +11,7 @@ import (
 	"github.com/querycache/querycache/internal/catalog"
 	"github.com/querycache/querycache/internal/feed"
 	"github.com/querycache/querycache/internal/version"
+	"github.com/querycache/querycache/internal/vouch"
 	"github.com/querycache/querycache/providers"
 	"github.com/querycache/querycache/providers/memstore"
 )
@@ -28,6 +29,7 @@ type Cache struct {
 	versions   *version.Table
 	memory     providers.Memory
 	feed       *feed.Feed // nil without a shared tier
+	vouches    *vouch.Set
 	history    history
 	statements *statements
 	flights    flights
@@ -54,7 +56,7 @@ func New(config Config) (*Cache, error) {
 	if err != nil {
 		return nil, err
 	}
-	c := &Cache{config: config, versions: version.NewTable(), memory: config.Memory, connectors: map[*connector]struct{}{}}
+	c := &Cache{config: config, versions: version.NewTable(), vouches: vouch.NewSet(), memory: config.Memory, connectors: map[*connector]struct{}{}}
 	if c.declarations, err = config.declarations(); err != nil {
 		return nil, err
 	}
@@ -68,7 +70,8 @@ func New(config Config) (*Cache, error) {
 	c.life, c.stop = context.WithCancel(context.Background())
 	if config.Shared != nil {
 		c.feed = feed.New(feed.Config{
-			Shared: config.Shared, Lease: config.MaxStaleness / 2, Timeout: config.SharedTimeout, Strict: config.Strict, Versions: c.versions, Started: c.started,
+			Shared: config.Shared, Lease: config.MaxStaleness / 2, Timeout: config.SharedTimeout, Strict: config.Strict,
+			Versions: c.versions, Vouches: c.vouches, Started: c.started,
 			Applied: func(slots []version.Slot) { c.invalidated(c.life, slots, nil, causeRemote) },
 			Failed:  func(err error) { c.report(c.life, err) },
 		})
@@ -129,16 +132,18 @@ func (c *Cache) wallTime() time.Time {
 
 // now is the time since New, by the clock that measures lifetimes.
 func (c *Cache) now() time.Duration {
-	now, _ := c.nowInStep()
-	return now
+	if c.config.Now != nil {
+		return c.config.Now().Sub(c.origin)
+	}
+	return time.Since(c.started)
 }
 
-// nowInStep is now, and whether the instance knows of the others' writes as far as it has
-// promised to. That must be asked before an entry's versions are checked.
-func (c *Cache) nowInStep() (now time.Duration, inStep bool) {
+// nowInStep is now, and whether the instance knows of writes made elsewhere to a query's tables,
+// as far as it has promised to. That must be asked before an entry's versions are checked.
+func (c *Cache) nowInStep(q *read) (now time.Duration, inStep bool) {
 	now = time.Since(c.started)
-	if inStep = c.feed == nil || c.feed.LeasedAt(now); c.config.Now != nil {
-		now = c.config.Now().Sub(c.origin)
+	if inStep = (c.feed == nil || c.feed.LeasedAt(now)) && c.vouches.Allows(now, q.tables, q.asked); c.config.Now != nil {
+		now = c.now()
 	}
 	return now, inStep
 }

@@ -22,7 +22,7 @@ func unavailable(err error) bool {
 
 // fallback returns the newest entry that FailSafe may serve, or nil.
 func (c *Cache) fallback(q *read, shared *entry) *entry {
-	now, inStep := c.nowInStep()
+	now, inStep := c.nowInStep(q)
 	if !inStep || q.options.failSafe == 0 {
 		return nil
 	}

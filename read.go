@@ -18,6 +18,8 @@ type read struct {
 	hash    uint64
 	// depends are the slots of what it reads, set once memory has missed, and asked those that the user added.
 	depends, asked []version.Slot
+	// tables are the same as depends, but never narrowed to rows.
+	tables []version.Slot
 	// loadedAfter turns down the entries that a refresh is to replace.
 	loadedAfter   time.Duration
 	inTransaction bool
@@ -32,7 +34,7 @@ func (c *conn) readRows(ctx context.Context, r *request) (driver.Rows, error) {
 		return c.bypass(ctx, r, refusal)
 	}
 	for {
-		now, inStep := cache.nowInStep()
+		now, inStep := cache.nowInStep(q)
 		if !inStep {
 			return c.bypass(ctx, r, "the instance cannot tell what has been written elsewhere")
 		}

@@ -37,7 +37,7 @@ func (c *conn) used(ctx context.Context, r *request, q *read, e *entry, now time
 // refresh reloads the job's entry, unless another instance has one that was loaded after the given time.
 func (j job) refresh(loadedAfter time.Duration) {
 	cache := j.connector.cache
-	now, inStep := cache.nowInStep()
+	now, inStep := cache.nowInStep(&j.read)
 	if !inStep || cache.disabled.Load() || cache.failures.recent(j.read.hash, now) != nil {
 		return
 	}
@@ -140,7 +140,7 @@ func (j *job) verify(e *entry) {
 				return
 			}
 		}
-		if _, inStep := cache.nowInStep(); !inStep || !cache.current(e, q) {
+		if _, inStep := cache.nowInStep(q); !inStep || !cache.current(e, q) {
 			return
 		}
 		if r.plan.counters.verified.Add(1); !same {

@@ -50,7 +50,7 @@ func (c *Cache) awaitShared(ctx context.Context, r *request, q *read, f *flight)
 	name, owner, wait := sharedKey(q.hash), rand.Text(), cmp.Or(q.options.wait, sharedFlightWait)
 	deadline := time.After(wait)
 	for pause := time.Millisecond; ; pause = min(2*pause, 50*time.Millisecond) {
-		if !c.feed.Lock(ctx, name, owner, max(wait, sharedFlightWait)) {
+		if held, answered := c.feed.Lock(ctx, name, owner, max(wait, sharedFlightWait)); held || !answered {
 			q.options.storeLater = false // the others look as soon as the lock is free
 			return c.fromShared(ctx, r, q, f), func() { c.feed.Lock(context.WithoutCancel(ctx), name, owner, 0) }
 		}
@@ -83,7 +83,7 @@ func (c *Cache) fromShared(ctx context.Context, r *request, q *read, f *flight) 
 		return nil
 	}
 	depends := c.dependsOf(r, rec.Set.Len())
-	now, inStep := c.nowInStep()
+	now, inStep := c.nowInStep(q)
 	clock, current := c.feed.Current(rec.Stamp, depends, q.asked, rec.Slots)
 	e := &entry{key: f.key, set: rec.Set, depends: depends, asked: rec.Slots, stamp: stamp, loaded: now - max(clock-rec.Loaded, 0)}
 	if !inStep || !current || rec.Key != sha256.Sum256(q.key) || !c.current(e, q) {

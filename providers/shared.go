@@ -26,6 +26,7 @@ type Shared interface {
 	//  2. It renews or ends the instance's lease, and notes how far the instance has applied.
 	//  3. It ends the leases that have run out and, if there were any, appends [Everything].
 	//  4. It appends the request's slots, if there are any.
+	//  5. It drops the withdrawn vouches and stores the given ones.
 	Sync(ctx context.Context, request SyncRequest) (SyncReply, error)
 	// Watch calls notify after each Sync that appended to the feed or advanced Acknowledged,
 	// until ctx ends or the connection fails. Once it is listening, and whenever it gets something
@@ -72,6 +73,21 @@ type SyncRequest struct {
 	// Await says that the instance will wait until the feed, as it ends after this request,
 	// has been acknowledged.
 	Await bool
+	// Vouches replace the slots of those with the same names, and extend them. Their Until counts
+	// only if Applied is in the current epoch, and is zero otherwise.
+	Vouches []Vouch
+	// Withdrawn are the names of vouches to drop.
+	Withdrawn []string
+}
+
+// A Vouch says that entries which depend on its slots may be served only until some time. A follower
+// of the write-ahead log keeps extending it. One that has run out stays until it is withdrawn.
+type Vouch struct {
+	// Name is made of letters and digits.
+	Name string
+	// Until is by the store's Clock.
+	Until time.Duration
+	Slots []Slot
 }
 
 // Progress is the state of the feed.
@@ -99,6 +115,8 @@ type SyncReply struct {
 	// Versions has, for each slot, the Seq of its last invalidation, or zero. It is nil or
 	// has [Slots] items.
 	Versions []uint64
+	// Vouches are all that the store has.
+	Vouches []Vouch
 }
 
 // A Notice tells of a change to the feed.

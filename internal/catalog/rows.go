@@ -48,8 +48,8 @@ type byRow struct {
 	writes         []boundKey
 }
 
-func (r *resolver) keysOf(rel *relation) []key {
-	if rel.kind != kindTable || r.ownEquality {
+func (s *Snapshot) keysOf(rel *relation) []key {
+	if rel.kind != kindTable || s.ownEquality {
 		return nil
 	}
 	return rel.keys

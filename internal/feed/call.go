@@ -99,11 +99,9 @@ func (f *Feed) Set(ctx context.Context, key string, value []byte, ttl time.Durat
 	return ok
 }
 
-// Lock takes, renews or gives up a lock. It reports whether another holds it, which it does not
-// claim when the shared tier cannot be asked.
-func (f *Feed) Lock(ctx context.Context, name, owner string, ttl time.Duration) (taken bool) {
-	held, ok := guarded(ctx, f, &f.locks, "taking a lock", func(ctx context.Context) (bool, error) {
+// Lock takes, renews or gives up a lock. It also reports whether the shared tier answered.
+func (f *Feed) Lock(ctx context.Context, name, owner string, ttl time.Duration) (held, answered bool) {
+	return guarded(ctx, f, &f.locks, "taking a lock", func(ctx context.Context) (bool, error) {
 		return f.config.Shared.Lock(ctx, name, owner, ttl)
 	})
-	return ok && !held
 }

@@ -15,6 +15,7 @@ import (
 	"time"
 
 	"github.com/querycache/querycache/internal/version"
+	"github.com/querycache/querycache/internal/vouch"
 	"github.com/querycache/querycache/providers"
 )
 
@@ -30,6 +31,7 @@ type Config struct {
 	Started time.Time
 	// Versions is bumped for what other instances invalidate, and Applied is told afterwards.
 	Versions *version.Table
+	Vouches  *vouch.Set
 	Applied  func(slots []version.Slot)
 	Failed   func(error)
 }
@@ -176,6 +178,7 @@ func (f *Feed) sync(ctx context.Context, leave bool) {
 	request := providers.SyncRequest{
 		Instance: f.id, Applied: f.mirror.Position, Leave: leave, Await: r.await, Slots: f.outbox.take(sent - f.renewEvery()),
 	}
+	request.Vouches, request.Withdrawn = f.config.Vouches.Outgoing(f.mirror.clockOffset - f.mirror.clockError)
 	if f.member && !leave {
 		request.Lease, timeout = f.config.Lease, max(f.config.Lease, time.Second)
 	}
@@ -221,7 +224,8 @@ func (f *Feed) applyReplyLocked(request providers.SyncRequest, reply providers.S
 			f.mirror.Position = providers.Position{} // so that the next reply has all the versions
 			return applied, errors.New("its reply left a gap in the feed")
 		}
-		f.mirror.clockOffset = reply.Clock - sent
+		f.mirror.clockOffset, f.mirror.clockError = reply.Clock-sent, f.now()-sent
+		f.config.Vouches.Incoming(request, reply, f.mirror.clockOffset)
 		f.leaseEnd.Store(int64(sent + request.Lease))
 		if f.reported = 0; request.Applied.Epoch == reply.Epoch {
 			f.reported = request.Applied.Seq

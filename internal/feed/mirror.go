@@ -12,8 +12,8 @@ import (
 type mirror struct {
 	providers.Position
 	versions []uint64
-	// clockOffset turns the instance's time into the store's.
-	clockOffset time.Duration
+	// clockOffset turns the instance's time into the store's. It is too large by at most clockError.
+	clockOffset, clockError time.Duration
 }
 
 // catchUp applies a reply, and returns the slots that others have invalidated.

@@ -29,6 +29,7 @@ func Shared(t *testing.T, open func(*testing.T) providers.Shared) {
 		{"invalidates everything when a lease lapses", testLapse},
 		{"invalidates nothing at a goodbye", testGoodbye},
 		{"acknowledges what every instance has applied", testAcknowledged},
+		{"keeps vouches", testVouches},
 		{"notifies", testWatch},
 	} {
 		t.Run(test.name, func(t *testing.T) { test.run(t, open(t)) })
@@ -210,6 +211,31 @@ func testAcknowledged(t *testing.T, s providers.Shared) {
 	}
 	if reader.send(); writer.send().Acknowledged != 2 {
 		t.Error("an invalidation that every instance has applied is not acknowledged")
+	}
+}
+
+func testVouches(t *testing.T, s providers.Shared) {
+	follower, reader := join(t, s, "follower", time.Hour), join(t, s, "reader", time.Hour)
+	vouch := func(until time.Duration, slots ...providers.Slot) []providers.Vouch {
+		return []providers.Vouch{{Name: "wal1", Until: until, Slots: slots}}
+	}
+	for _, step := range []struct {
+		request providers.SyncRequest
+		want    []providers.Vouch
+	}{
+		{providers.SyncRequest{Vouches: vouch(0, 5)}, vouch(0, 5)},
+		{providers.SyncRequest{Vouches: vouch(time.Minute, 5)}, vouch(time.Minute, 5)},
+		{providers.SyncRequest{Vouches: vouch(time.Second, 5, 6)}, vouch(time.Minute, 5, 6)},
+		{providers.SyncRequest{Withdrawn: []string{"wal1"}}, nil},
+	} {
+		follower.sync(step.request)
+		if got := reader.send().Vouches; len(got)+len(step.want) > 0 && !reflect.DeepEqual(got, step.want) {
+			t.Errorf("after %+v the vouches are %v, want %v", step.request, got, step.want)
+		}
+	}
+	follower.applied = providers.Position{}
+	if got := follower.sync(providers.SyncRequest{Vouches: vouch(time.Minute, 5)}).Vouches; !reflect.DeepEqual(got, vouch(0, 5)) {
+		t.Errorf("a vouch by the clock of another epoch was stored as %v", got)
 	}
 }
 

@@ -3,6 +3,7 @@ package redisstore
 import (
 	"encoding/binary"
 	"errors"
+	"fmt"
 	"strconv"
 	"strings"
 	"time"
@@ -35,20 +36,44 @@ func formatSlots(slots []providers.Slot) []byte {
 // parseMessage reads "1 sender slot,slot". Whatever it cannot read invalidates everything,
 // so a release with a newer format still invalidates this one.
 func parseMessage(message string, seq uint64) providers.Invalidation {
-	unknown := providers.Invalidation{Seq: seq, Slots: providers.Everything()}
 	parts := strings.SplitN(message, " ", 3)
-	if len(parts) != 3 || parts[0] != formatVersion {
-		return unknown
+	if len(parts) == 3 && parts[0] == formatVersion {
+		if slots, ok := parseSlots(parts[2]); ok {
+			return providers.Invalidation{Seq: seq, From: strings.TrimPrefix(parts[1], "-"), Slots: slots}
+		}
 	}
-	invalidation := providers.Invalidation{Seq: seq, From: strings.TrimPrefix(parts[1], "-")}
-	for number := range strings.SplitSeq(parts[2], ",") {
+	return providers.Invalidation{Seq: seq, Slots: providers.Everything()}
+}
+
+func parseSlots(list string) (slots []providers.Slot, ok bool) {
+	for number := range strings.SplitSeq(list, ",") {
 		slot, err := strconv.ParseUint(number, 10, 32)
 		if err != nil || slot >= providers.Slots {
-			return unknown
+			return nil, false
 		}
-		invalidation.Slots = append(invalidation.Slots, providers.Slot(slot))
+		slots = append(slots, providers.Slot(slot))
 	}
-	return invalidation
+	return slots, true
+}
+
+func formatVouches(vouches []providers.Vouch) (b []byte) {
+	for _, v := range vouches {
+		b = fmt.Appendf(b, "%s:%d:%s ", v.Name, max(v.Until.Microseconds(), 0), formatSlots(v.Slots))
+	}
+	return b
+}
+
+func parseVouches(text string) (vouches []providers.Vouch) {
+	for field := range strings.FieldsSeq(text) {
+		parts := append(strings.Split(field, ":"), "", "")
+		until, _ := strconv.ParseInt(parts[1], 10, 64)
+		slots, ok := parseSlots(parts[2])
+		if !ok && parts[2] != "" {
+			slots = providers.Everything()
+		}
+		vouches = append(vouches, providers.Vouch{Name: parts[0], Until: time.Duration(until) * time.Microsecond, Slots: slots})
+	}
+	return vouches
 }
 
 func parseNumbers(fields []string, into ...*uint64) (ok bool) {
@@ -79,13 +104,14 @@ func parseNotice(payload string) providers.Notice {
 }
 
 func parseReply(fields []string, applied uint64) (providers.SyncReply, error) {
-	const header = 7
+	const header = 8
 	var r providers.SyncReply
 	var clock, lease uint64
 	if len(fields) < header || !parseNumbers(fields, &r.Epoch, &r.Seq, &r.Awaited, &r.Acknowledged, &clock, &lease) {
 		return r, errBadReply
 	}
 	r.Clock, r.LongestLease = time.Duration(clock)*time.Microsecond, time.Duration(lease)*time.Microsecond
+	r.Vouches = parseVouches(fields[header-2])
 	items := fields[header:]
 	if fields[header-1] == "feed" {
 		for i, message := range items {

@@ -7,6 +7,7 @@ import (
 	_ "embed"
 	"errors"
 	"fmt"
+	"strings"
 	"time"
 
 	"github.com/redis/go-redis/v9"
@@ -83,7 +84,8 @@ func (s *Store) Sync(ctx context.Context, r providers.SyncRequest) (providers.Sy
 		settle = assumedLease
 	}
 	fields, err := syncScript.Run(ctx, s.client, []string{s.prefix + "meta"}, s.prefix+"feed", r.Instance,
-		r.Applied.Epoch, r.Applied.Seq, r.Lease.Microseconds(), r.Leave, r.Await, formatSlots(r.Slots), settle.Microseconds()).StringSlice()
+		r.Applied.Epoch, r.Applied.Seq, r.Lease.Microseconds(), r.Leave, r.Await, formatSlots(r.Slots), settle.Microseconds(),
+		formatVouches(r.Vouches), strings.Join(r.Withdrawn, " ")).StringSlice()
 	if redis.HasErrorPrefix(err, "WRONGTYPE") {
 		err = fmt.Errorf("%w: delete the key %smeta, or choose another prefix", err, s.prefix)
 	}

@@ -17,8 +17,8 @@ local run = type(info) == 'string' and string.match(info, 'run_id:(%x+)') or ''
 local time = redis.call('TIME')
 local wall = time[1] * 1000000 + time[2]
 
-local stored = redis.call('HMGET', key, 'run', 'state', 'members', 'again')
-local members, again = stored[3] or '', stored[4]
+local stored = redis.call('HMGET', key, 'run', 'state', 'members', 'again', 'vouches', 'behind')
+local members, again, vouches = stored[3] or '', stored[4], stored[5] or ''
 local epoch, seq, now, lastWall, settled, sweep, acked, awaited, longest
 if stored[2] and #stored[2] == 72 then
   epoch, seq, now, lastWall, settled, sweep, acked, awaited, longest = struct.unpack('>ddddddddd', stored[2])
@@ -29,7 +29,8 @@ if not epoch or run ~= '' and stored[1] ~= run or seenEpoch > epoch or seenEpoch
   epoch, seq, now, lastWall = math.max(wall, seenEpoch + 1, (epoch or 0) + 1), 0, 0, wall
   settled, sweep, acked, awaited, members = longest, 0, 0, 0, ''
   redis.call('DEL', key)
-  redis.call('HSET', key, 'run', run)
+  vouches = string.gsub(vouches, ':%d+:', ':0:') -- the clock starts again
+  redis.call('HSET', key, 'run', run, 'vouches', vouches)
 end
 now = now + math.max(0, wall - lastWall)
 local current = seenEpoch == epoch
@@ -63,11 +64,12 @@ local function append(from, list, wait)
   notify(message)
 end
 
--- each calls visit with every member's name, lease end, applied Seq and lease length.
+-- each calls visit with every member's name, lease end, applied Seq and lease length,
+-- until it returns true.
 local function each(visit)
   for name in string.gmatch(members, '%w+') do
     local record = redis.call('HGET', key, 'h:' .. name)
-    if record then visit(name, struct.unpack('>ddd', record)) end
+    if record and visit(name, struct.unpack('>ddd', record)) then return end
   end
 end
 
@@ -108,18 +110,38 @@ elseif await then
 end
 
 if awaited > acked and now >= settled then
-  local least = seq
-  each(function(_, _, applied) least = math.min(least, applied) end)
+  -- While the member that was last found to be behind still is, the others need not be read.
+  local least, behind = seq, redis.call('HGET', key, 'h:' .. (stored[6] or ''))
+  if behind then least = math.min(least, (select(2, struct.unpack('>ddd', behind)))) end
+  if least > acked then
+    each(function(name, _, applied)
+      least = math.min(least, applied)
+      return least <= acked and redis.call('HSET', key, 'behind', name)
+    end)
+  end
   if least > acked then
     acked = least
     notify()
   end
 end
 
+-- A vouch is name:until:slots.
+if ARGV[10] ~= '' or ARGV[11] ~= '' then
+  local ends, lists, kept = {}, {}, {}
+  for name, time, list in string.gmatch(vouches, '(%w+):(%d+):([%d,]*)') do ends[name], lists[name] = tonumber(time), list end
+  for name in string.gmatch(ARGV[11], '%w+') do ends[name] = nil end
+  for name, time, list in string.gmatch(ARGV[10], '(%w+):(%d+):([%d,]*)') do
+    ends[name], lists[name] = math.max(ends[name] or 0, current and tonumber(time) or 0), list
+  end
+  for name, time in pairs(ends) do kept[#kept + 1] = name .. ':' .. text(time) .. ':' .. lists[name] end
+  vouches = table.concat(kept, ' ')
+  redis.call('HSET', key, 'vouches', vouches)
+end
+
 redis.call('HSET', key, 'state', struct.pack('>ddddddddd', epoch, seq, now, wall, settled, sweep, acked, awaited, longest))
 if members ~= (stored[3] or '') or not stored[3] or now == 0 then redis.call('HSET', key, 'members', members) end
 
-local reply = {text(epoch), text(seq), text(awaited), text(acked), text(now), text(longest), 'feed'}
+local reply = {text(epoch), text(seq), text(awaited), text(acked), text(now), text(longest), vouches, 'feed'}
 if lease == 0 then return reply end
 local header, whole = #reply, not current or seq - seen > RING
 for s = seen + 1, whole and 0 or seq do
