@@ -9,6 +9,7 @@ import (
 	"time"
 
 	"github.com/redis/go-redis/v9"
+	"github.com/redis/go-redis/v9/logging"
 
 	"github.com/querycache/querycache"
 	"github.com/querycache/querycache/internal/testserver"
@@ -21,6 +22,9 @@ const (
 	entryPrefix = "querycache:e:"
 	feedChannel = "querycache:feed"
 )
+
+// go-redis would print each connection that a test breaks on purpose.
+func init() { logging.Disable() }
 
 // A setting changes the configuration of an instance.
 type setting func(*querycache.Config)

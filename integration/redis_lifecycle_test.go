@@ -2,6 +2,7 @@ package integration
 
 import (
 	"errors"
+	"strings"
 	"testing"
 	"time"
 
@@ -55,6 +56,23 @@ func TestRedisWriterBehindOnTheSchema(t *testing.T) {
 	a.probe(t, readU).comesToHit("11")
 }
 
+func TestRedisWriterThatJoinsAfterASchemaChange(t *testing.T) {
+	t.Parallel()
+	f := newFleet(newDatabase(t), neverCheckingSchema)
+	network := f.proxy()
+	network.Cut()
+	a, late := f.start(), f.openOn(connectRedis(t, network.Addr()))
+	mustExec(t, late, setT("new"))
+
+	mustExec(t, a, countingTrigger)
+	a.probe(t, readU).staysUntilHit("10")
+	mustExec(t, late, setT("new"))
+	network.Resume()
+	late.awaitLease(t)
+	a.probe(t, readU).follows("11", stalenessBound)
+	a.probe(t, readU).staysUntilHit("11")
+}
+
 func TestStrictWriteOvertakenByASchemaChange(t *testing.T) {
 	t.Parallel()
 	f := newFleet(newDatabase(t), strict, neverCheckingSchema)
@@ -98,6 +116,16 @@ func TestRedisCleanStartAndCloseKeepOthersHits(t *testing.T) {
 		resident.hitsInMemory(resident.probe(t, readT), "one")
 	}
 	resident.probe(t, readU).fills("11")
+}
+
+func TestRedisCloseReportsWritesThatStayUnannounced(t *testing.T) {
+	t.Parallel()
+	writer, network := newFleet(newDatabase(t)).startProxied()
+	network.Cut()
+	mustExec(t, writer, setT("new"))
+	if err := writer.cache.Close(); err == nil || !strings.Contains(err.Error(), "InvalidateAll") {
+		t.Errorf("Close returned %v, want an error that names the remedy", err)
+	}
 }
 
 func TestRedisCloseLeavesNothingBehind(t *testing.T) {

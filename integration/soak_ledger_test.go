@@ -68,19 +68,28 @@ func (l *ledger) dueLocked(w counterWrite, reader int, isStrict bool) time.Time 
 	return inTouch.Add(stalenessBound)
 }
 
-func (l *ledger) violations(isStrict bool) (found []string) {
+// audit counts the reads that missed a write which had returned, and describes those that had no right to.
+func (l *ledger) audit(isStrict bool) (stale int, violations []string) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	for _, r := range l.behind {
+		missed := false
 		for _, w := range l.writes[r.counter] {
-			if w.value > r.value && r.started.After(w.returned) && r.started.After(l.dueLocked(w, r.member, isStrict)) {
-				found = append(found, fmt.Sprintf("member %d read %d from counter %d, %v after member %d had written %d",
+			if w.value <= r.value || !r.started.After(w.returned) {
+				continue
+			}
+			missed = true
+			if r.started.After(l.dueLocked(w, r.member, isStrict)) {
+				violations = append(violations, fmt.Sprintf("member %d read %d from counter %d, %v after member %d had written %d",
 					r.member, r.value, r.counter, r.started.Sub(w.returned), w.member, w.value))
 				break
 			}
 		}
+		if missed {
+			stale++
+		}
 	}
-	return found
+	return stale, violations
 }
 
 // The soak is worth only as much as its power to fail.
@@ -108,7 +117,7 @@ func TestSoakLedgerFindsStaleReads(t *testing.T) {
 		if test.cutOff {
 			l.noteOutage(outage{writer, at(-1), at(5)})
 		}
-		if found := l.violations(test.isStrict); len(found) != test.want {
+		if _, found := l.audit(test.isStrict); len(found) != test.want {
 			t.Errorf("%s: found %q, want %d violations", name, found, test.want)
 		}
 	}

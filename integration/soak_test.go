@@ -172,9 +172,10 @@ func (s *soak) judge(isStrict bool) {
 			m.probe(t, readCounter(counter)).staysUntilHit(fmt.Sprint(value))
 		}
 	}
-	reads, violations := int(s.reads.Load()), s.ledger.violations(isStrict)
-	t.Logf("%d reads, %d hits (%.1f%%), %d behind a write, %d outside the guarantee", reads, reads-asked,
-		100*float64(reads-asked)/float64(reads), len(s.ledger.behind), len(violations))
+	reads := int(s.reads.Load())
+	stale, violations := s.ledger.audit(isStrict)
+	t.Logf("%d reads, %d hits (%.1f%%), %d stale, %d outside the guarantee", reads, reads-asked,
+		100*float64(reads-asked)/float64(reads), stale, len(violations))
 	t.Logf("%d writes, %d refused, %d unannounced", writes, s.refused.Load(), s.unannounced.Load())
 
 	for _, violation := range violations[:min(len(violations), 5)] {
