@@ -1,0 +1,175 @@
+package rowkey
+
+import (
+	"database/sql"
+	"database/sql/driver"
+	"errors"
+	"slices"
+	"strings"
+	"testing"
+
+	"github.com/jackc/pgx/v5/pgtype"
+
+	"github.com/querycache/querycache/internal/analysis"
+)
+
+const someUUID = "a0eebc99-9c0b-4ef8-bb6d-6bb9bd380a11"
+
+var someUUIDBytes = [16]byte{0xa0, 0xee, 0xbc, 0x99, 0x9c, 0x0b, 0x4e, 0xf8, 0xbb, 0x6d, 0x6b, 0xb9, 0xbd, 0x38, 0x0a, 0x11}
+
+// A literal is a value that stands in the SQL. Any other value in these tests is an argument.
+type literal string
+
+func hashesOf(c Class, value any, array bool) ([]uint64, bool) {
+	if source, ok := value.(literal); ok {
+		text := analysis.Scan("SELECT " + string(source))
+		return c.Hashes(nil, []analysis.Value{{Array: array}}, Values{Text: &text})
+	}
+	return c.Hashes(nil, []analysis.Value{{Param: 1, Array: array}}, Values{Args: []driver.NamedValue{{Value: value}}, Text: new(analysis.Text)})
+}
+
+type (
+	plainID    int
+	honestID   int64
+	shiftedID  int64
+	failingID  int64
+	panickyID  int64
+	printedID  int64
+	twoFacedID int64
+	hiddenID   struct{ id int64 }
+)
+
+func (id honestID) Value() (driver.Value, error)   { return int64(id), nil }
+func (id shiftedID) Value() (driver.Value, error)  { return int64(id) + 1, nil }
+func (id failingID) Value() (driver.Value, error)  { return int64(id), errors.New("no value") }
+func (panickyID) Value() (driver.Value, error)     { panic("no value") }
+func (printedID) String() string                   { return "8" }
+func (id twoFacedID) Value() (driver.Value, error) { return int64(id), nil }
+func (id hiddenID) Value() (driver.Value, error)   { return id.id, nil }
+
+func (id twoFacedID) Int64Value() (pgtype.Int8, error) {
+	return pgtype.Int8{Int64: int64(id) + 1, Valid: true}, nil
+}
+
+func TestEqualValuesHashAlikeAndOthersApart(t *testing.T) {
+	for class, groups := range map[Class][][]any{
+		Integer: {
+			{
+				7, int8(7), uint64(7), "7", "+007", literal("7"), literal("07"), literal("'7'"), literal("$x$7$x$"), new(7), plainID(7),
+				honestID(7), new(honestID(7)), sql.NullInt32{Int32: 7, Valid: true}, &pgtype.Int8{Int64: 7, Valid: true},
+			},
+			{-7, int8(-7), "-7", literal("'-7'")},
+			{0, "-0"},
+			{int64(1<<32 + 7), literal("4294967303")},
+		},
+		Text: {
+			{"it's", "it's  ", literal("'it''s'"), literal("E'it''s'"), literal("$$it's$$"), sql.NullString{String: "it's", Valid: true}},
+			{"It's"}, {" it's"}, {"", literal("''")}, {"7"}, {"07", literal("'07'")},
+		},
+		UUID: {
+			{
+				someUUID, strings.ToUpper(someUUID), "{" + someUUID + "}", strings.ReplaceAll(someUUID, "-", ""), literal("'" + someUUID + "'"),
+				someUUIDBytes, &someUUIDBytes, pgtype.UUID{Bytes: someUUIDBytes, Valid: true},
+			},
+			{[16]byte{}, "00000000-0000-0000-0000-000000000000"},
+		},
+	} {
+		seen := map[uint64]any{}
+		for _, group := range groups {
+			want, _ := hashesOf(class, group[0], false)
+			for _, value := range group {
+				if got, certain := hashesOf(class, value, false); !certain || len(got) != 1 || !slices.Equal(got, want) {
+					t.Fatalf("%T(%#[1]v) gives %v, certain: %t; want %v", value, got, certain, want)
+				}
+			}
+			if other, taken := seen[want[0]]; taken {
+				t.Errorf("%#v hashes like %#v", group[0], other)
+			}
+			seen[want[0]] = group[0]
+		}
+	}
+}
+
+func TestArraysHashAsTheirElements(t *testing.T) {
+	for _, test := range []struct {
+		class    Class
+		elements []any
+		arrays   []any
+	}{
+		{Integer, []any{1, 2}, []any{[]int{1, 2}, &[]int32{1, 2}, []any{"1", 2}, []*int{new(1), new(2)}, []honestID{1, 2}, `{1,"02"}`, literal("'{1,2}'")}},
+		{Integer, nil, []any{[]int{}, []int(nil)}},
+		{Text, []any{"a b", ""}, []any{[]string{"a b", ""}, `{a b,""}`, `{"a b",""}`}},
+		{Text, []any{`{"a",b}`}, []any{[]string{`{"a",b}`}}},
+		{UUID, []any{someUUID}, []any{[][16]byte{someUUIDBytes}, []string{someUUID}, "{" + someUUID + "}"}},
+	} {
+		var want []uint64
+		for _, element := range test.elements {
+			hashes, _ := hashesOf(test.class, element, false)
+			want = append(want, hashes...)
+		}
+		for _, array := range test.arrays {
+			if got, certain := hashesOf(test.class, array, true); !certain || !slices.Equal(got, want) {
+				t.Errorf("%T(%#[1]v) gives %v, certain: %t; want %v", array, got, certain, want)
+			}
+		}
+	}
+}
+
+func TestDoubtfulValuesHaveNoHash(t *testing.T) {
+	for _, test := range []struct {
+		class  Class
+		array  bool
+		values []any
+	}{
+		{Integer, false, []any{
+			nil, (*int)(nil), sql.NullInt64{}, (*sql.NullInt64)(nil), 1.5, true, "", "0x10", "1_0", "9223372036854775808", []int{1}, []byte("1"),
+			literal("1.5"), literal("1e1"), literal("B'10'"), literal(`E'\x31'`),
+			shiftedID(1), failingID(1), panickyID(1), printedID(1), twoFacedID(1), new(twoFacedID(1)), hiddenID{1},
+		}},
+		{Text, false, []any{1, 'a', []byte("a"), "a\x00b", "\xff", someUUIDBytes, literal("01"), literal(`E'a\n'`), literal(`U&'\0061'`), literal("'a'\n'b'")}},
+		{UUID, false, []any{1, "", someUUID[:34], someUUID + "00", "g" + someUUID[1:], [15]byte{}, pgtype.UUID{}}},
+		{Integer, true, []any{nil, 1, "1", "{1", "{{1},{2}}", "[2:2]={1}", []byte{1}, [][]int{{1}}, []any{1, 1.5}, []shiftedID{1}, []twoFacedID{1}}},
+		{Text, true, []any{`{"a,b"}`, `{a\,b}`, `{a, b}`, `{a ,b}`, `{ "a"}`, `{"a\"b"}`, `{a,}`, `{","}`, `{"}`}},
+	} {
+		for _, value := range test.values {
+			if hashes, certain := hashesOf(test.class, value, test.array); certain {
+				t.Errorf("%T(%#[1]v) gives %v, want no hash", value, hashes)
+			}
+		}
+	}
+}
+
+func TestValuesAreBounded(t *testing.T) {
+	for count, want := range map[int]bool{maxValues: true, maxValues + 1: false} {
+		for _, array := range []any{make([]int, count), "{" + strings.Repeat("0,", count-1) + "0}"} {
+			if _, certain := hashesOf(Integer, array, true); certain != want {
+				t.Errorf("%d values in a %T: certain = %t", count, array, certain)
+			}
+		}
+		pinned := slices.Repeat([]analysis.Value{{Param: 1}}, count)
+		if _, certain := Integer.Hashes(nil, pinned, Values{Args: []driver.NamedValue{{Value: 1}}, Text: new(analysis.Text)}); certain != want {
+			t.Errorf("%d parameters: certain = %t", count, certain)
+		}
+	}
+}
+
+func TestValuesThatAreNotAllThere(t *testing.T) {
+	args := []driver.NamedValue{{Value: 1}}
+	if _, certain := Integer.Hashes(nil, []analysis.Value{{Param: 2}}, Values{Args: args, Text: new(analysis.Text)}); certain {
+		t.Error("a parameter without an argument has a hash")
+	}
+	if _, certain := Integer.Hashes(nil, []analysis.Value{{Param: 1}}, Values{Args: args, Text: &analysis.Text{Shortened: true}}); certain {
+		t.Error("a shortened list has hashes")
+	}
+}
+
+func TestCastsMustStayInTheClass(t *testing.T) {
+	casts := []string{"", "int2", "int4", "int8", "text", "varchar", "uuid", "numeric", "float8", "oid", "bpchar", "name", "citext"}
+	for class, accepted := range map[Class][]string{Integer: {"", "int2", "int4", "int8"}, Text: {"", "text", "varchar"}, UUID: {"", "uuid"}} {
+		for _, cast := range casts {
+			if got := class.Accepts([]analysis.Value{{}, {Cast: cast}}); got != slices.Contains(accepted, cast) {
+				t.Errorf("class %d accepts a cast to %q: %t", class, cast, got)
+			}
+		}
+	}
+}
