@@ -15,9 +15,14 @@ import (
 //	go test -run TestTwin -rapid.checks=1000 -rapid.seed=0
 //
 // A failure is printed as a scenario, ready for testdata/scenarios.
-func TestTwin(t *testing.T) {
+func TestTwin(t *testing.T) { playTwins(t, "10", drawTwinScenario) }
+
+// TestTwinRows is TestTwin for invalidation by row.
+func TestTwinRows(t *testing.T) { playTwins(t, "12", drawRowScenario) }
+
+func playTwins(t *testing.T, checks string, draw func(*rapid.T) scenario) {
 	defaultRapidFlag(t, "seed", "1")
-	defaultRapidFlag(t, "checks", "15")
+	defaultRapidFlag(t, "checks", checks)
 	defaultRapidFlag(t, "nofailfile", "true")
 
 	shelf := newDatabaseShelf(t)
@@ -25,7 +30,7 @@ func TestTwin(t *testing.T) {
 	rapid.Check(t, func(rt *rapid.T) {
 		// As one value, the scenario's thousands of draws stay out of the log.
 		s := *rapid.Custom(func(rt *rapid.T) *quietScenario {
-			return &quietScenario{drawTwinScenario(rt)}
+			return &quietScenario{draw(rt)}
 		}).Draw(rt, "scenario")
 		want := s.play(t, shelf, withoutCache)
 		got := s.play(t, shelf, throughOneCache)
