@@ -1,0 +1,115 @@
+package integration
+
+import (
+	"math"
+	"regexp"
+	"strings"
+	"testing"
+	"time"
+
+	"github.com/querycache/querycache"
+	"github.com/querycache/querycache/providers/redisstore"
+)
+
+func wantRefusal(t *testing.T, err error, names string) {
+	t.Helper()
+	if err == nil || !strings.HasPrefix(err.Error(), "querycache:") {
+		t.Errorf("got error %v, want the cache's own about %s", err, names)
+		return
+	}
+	for name := range strings.FieldsSeq(names) {
+		if !strings.Contains(err.Error(), name) {
+			t.Errorf("%q does not name %s", err, name)
+		}
+	}
+}
+
+func refusalOf(config querycache.Config) error {
+	cache, err := querycache.New(config)
+	if err != nil {
+		return err
+	}
+	return cache.Close()
+}
+
+func TestWrongOptionsAreRefusedByName(t *testing.T) {
+	t.Parallel()
+	r := newRig(t)
+	minute := querycache.TTL(time.Minute)
+	for _, tc := range []struct {
+		names string
+		opts  []querycache.Option
+	}{
+		{"TTL Until", []querycache.Option{minute, querycache.Until(time.Now())}},
+		{"TTL Sliding", []querycache.Option{minute, querycache.Sliding(time.Hour)}},
+		{"TTL TierTTL", []querycache.Option{minute, querycache.TierTTL(querycache.MemoryTier, time.Hour)}},
+		{"TTL RefreshEvery", []querycache.Option{minute, querycache.RefreshEvery(time.Minute)}},
+		{"TTL FailSafe", []querycache.Option{minute, querycache.FailSafe(time.Second)}},
+		{"Forever RefreshAhead", []querycache.Option{querycache.TTL(querycache.Forever), querycache.RefreshAhead(0.5)}},
+		{"SoftTimeout HardTimeout", []querycache.Option{querycache.FailSafe(time.Hour), querycache.SoftTimeout(time.Second), querycache.HardTimeout(time.Second)}},
+		{"SoftTimeout FailSafe", []querycache.Option{querycache.SoftTimeout(time.Second)}},
+		{"SharedFlight Config.Shared", []querycache.Option{querycache.SharedFlight(true)}},
+		{"StoreInBackground Config.Shared", []querycache.Option{querycache.StoreInBackground(true)}},
+		{"TierTTL Config.Shared", []querycache.Option{querycache.TierTTL(querycache.SharedTier, time.Second)}},
+		{"TierTTL", []querycache.Option{querycache.TierTTL(querycache.BothTiers, time.Second)}},
+		{"TierTTL", []querycache.Option{querycache.TierTTL(querycache.MemoryTier, -1)}},
+		{"Sliding FailSafe RetryAfter", []querycache.Option{querycache.Sliding(-1), querycache.FailSafe(-1), querycache.RetryAfter(-1)}},
+		{"SoftTimeout HardTimeout WaitTimeout", []querycache.Option{querycache.SoftTimeout(-1), querycache.HardTimeout(-1), querycache.WaitTimeout(-1)}},
+		{"RefreshEvery", []querycache.Option{querycache.RefreshEvery(-1)}},
+		{"Jitter RefreshAhead Verify", []querycache.Option{querycache.Jitter(1), querycache.RefreshAhead(1), querycache.Verify(1.1)}},
+		{"Jitter RefreshAhead Verify", []querycache.Option{querycache.Jitter(-0.1), querycache.RefreshAhead(-0.1), querycache.Verify(-0.1)}},
+		{"Jitter Verify", []querycache.Option{querycache.Jitter(math.NaN()), querycache.Verify(math.NaN())}},
+		{"DependsOn", []querycache.Option{querycache.DependsOn(`"open`)}},
+	} {
+		wantRefusal(t, refusalOf(cachingAll(tc.opts...)), tc.names)
+		wantRefusal(t, refusalOf(querycache.Config{Policy: querycache.CacheMarked(tc.opts...)}), tc.names)
+		wantRefusal(t, r.ask(readT).with(tc.opts...).try().err, tc.names)
+	}
+	if n := r.server.count(readT); n != 0 {
+		t.Errorf("%d refused queries reached the server", n)
+	}
+	r.ask(readT).with(querycache.Option{}).fills("one")
+}
+
+// A policy is whole when New sees it, so its default TTL counts as much as one that was given.
+func TestDefaultsThatContradictTheDefaultTTLAreRefused(t *testing.T) {
+	t.Parallel()
+	wantRefusal(t, refusalOf(cachingAll(querycache.FailSafe(time.Minute))), "FailSafe TTL")
+	wantRefusal(t, refusalOf(cachingAll(querycache.Sliding(time.Hour))), "Sliding TTL")
+	wantRefusal(t, refusalOf(cachingAll(querycache.RefreshEvery(time.Hour))), "RefreshEvery TTL")
+}
+
+func TestOptionsOfDifferentLayersCombine(t *testing.T) {
+	t.Parallel()
+	read := newRig(t, querycache.TTL(time.Hour), querycache.Sliding(time.Minute), querycache.FailSafe(2*time.Hour)).ask(readT)
+	read.with(querycache.TTL(time.Second)).fills("one")
+	read.with(querycache.SoftTimeout(patience)).hits("one")
+}
+
+func TestWrongPoliciesAreRefusedByName(t *testing.T) {
+	t.Parallel()
+	all, marked := querycache.CacheAll(), querycache.CacheMarked()
+	for names, policy := range map[string]querycache.Policy{
+		"TTL":                 querycache.CacheAll(querycache.TTL(0)),
+		"AnyOf CacheAll":      marked.AnyOf("t"),
+		"Only CacheAll":       marked.Only("t"),
+		"Except CacheAll":     marked.Except("t"),
+		"Skip CacheAll":       marked.Skip(regexp.MustCompile("x")),
+		"AnyOf Except orders": all.AnyOf("orders").Except("ORDERS"),
+		"Only Except orders":  all.Except("orders").Only("orders"),
+		"Skip nil":            all.Skip(nil),
+		"TableTTL Except":     all.TableTTL("t", 0),
+		"TableTTL":            all.TableTTL("", time.Second),
+		"AnyOf Only Except":   all.AnyOf(`"a`).Only(`"b`).Except(`"c`),
+	} {
+		wantRefusal(t, refusalOf(querycache.Config{Policy: policy}), "Config.Policy "+names)
+	}
+	wantRefusal(t, refusalOf(querycache.Config{MaxBackgroundLoads: -1}), "Config.MaxBackgroundLoads")
+}
+
+func TestSharedOptionsNeedSharedEntries(t *testing.T) {
+	t.Parallel()
+	config := cachingAll(querycache.SharedFlight(true))
+	config.Shared, config.Tiers = redisstore.New(connectRedis(t, startRedis(t).Addr())), querycache.MemoryTier
+	wantRefusal(t, refusalOf(config), "SharedFlight Config.Tiers")
+}
