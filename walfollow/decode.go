@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"maps"
 	"slices"
+	"time"
 
 	"github.com/jackc/pglogrepl"
 
@@ -47,7 +48,7 @@ type decoder struct {
 	changed map[*table]bool
 }
 
-func (d *decoder) decode(ctx context.Context, data []byte) (err error) {
+func (d *decoder) decode(ctx context.Context, data []byte, sent time.Time) (err error) {
 	defer func() {
 		if p := recover(); p != nil { // pglogrepl does not check every length
 			err = fmt.Errorf("a message in the log is malformed: %v", p)
@@ -84,7 +85,7 @@ func (d *decoder) decode(ctx context.Context, data []byte) (err error) {
 			c.tables = append(c.tables, t.name)
 		}
 		d.open, d.changed = false, nil
-		d.stream.committed(ctx, c, m.TransactionEndLSN)
+		d.stream.committed(ctx, c, m.TransactionEndLSN, sent)
 	}
 	return err
 }

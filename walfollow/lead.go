@@ -6,6 +6,8 @@ import (
 	"fmt"
 	"sync"
 	"time"
+
+	"github.com/querycache/querycache/internal/backend"
 )
 
 const (
@@ -36,7 +38,7 @@ func (f *Follower) run(ctx context.Context, outcome chan<- error) {
 		return first
 	}
 	defer started(errors.New("the cache was closed"))
-	standingBy, failing := time.Now(), false
+	standingBy, reviewed, failing := time.Now(), time.Now(), false
 	for pause := f.tick(); ctx.Err() == nil; {
 		if leading, _ = f.lock(ctx, f.lockTime()); leading {
 			err := f.lead(ctx, func() { started(nil); failing, pause = false, f.tick() })
@@ -50,11 +52,23 @@ func (f *Follower) run(ctx context.Context, outcome chan<- error) {
 			failing, pause = true, min(2*pause, time.Second)
 		} else if f.vouch(0); f.served() || time.Since(standingBy) > f.lockTime()+f.config.MaxLag {
 			started(nil)
+			if time.Since(reviewed) > f.insides.SchemaInterval {
+				f.reviewOnStandby(ctx)
+				reviewed = time.Now()
+			}
 		}
 		select {
 		case <-time.After(pause):
 		case <-ctx.Done():
 		}
+	}
+}
+
+// reviewOnStandby keeps Uncovered and the warnings up to date on a follower that does not lead.
+func (f *Follower) reviewOnStandby(ctx context.Context) {
+	if conn, err := f.connect(ctx); err == nil {
+		defer backend.Close(conn)
+		_ = f.review(ctx, conn) // the leader reports what is wrong with the server
 	}
 }
 

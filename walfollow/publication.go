@@ -58,21 +58,41 @@ type coverage struct {
 	signature string
 }
 
-// coverageQuery takes no lock, as pg_publication_tables would.
+// coverageQuery takes no lock, as pg_publication_tables would. An entry is the catalog row by which
+// a table is listed. Through the root, the TRUNCATE of a partition is not published.
 const coverageQuery = `WITH RECURSIVE
-	pub AS (SELECT oid AS id, puballtables, pubinsert AND pubupdate AND pubdelete AND pubtruncate AS complete,
+	pub AS (SELECT oid AS id, puballtables, pubviaroot, pubinsert AND pubupdate AND pubdelete AND pubtruncate AS complete,
 		pubupdate OR pubdelete AS needs_identity FROM pg_catalog.pg_publication WHERE pubname = %s),
 	listed (oid, filtered, entry) AS (
-		SELECT c.oid, false, 0::pg_catalog.oid FROM pg_catalog.pg_class c, pub WHERE c.oid >= 16384 AND (puballtables OR %s)
+		SELECT c.oid, false, id FROM pg_catalog.pg_class c, pub WHERE c.oid >= 16384 AND puballtables %s
 		UNION SELECT prrelid, pg_catalog.to_jsonb(r) ->> 'prqual' IS NOT NULL, r.oid FROM pg_catalog.pg_publication_rel r JOIN pub ON prpubid = id
 		UNION SELECT inhrelid, filtered, entry FROM listed l JOIN pg_catalog.pg_inherits ON inhparent = l.oid
 			JOIN pg_catalog.pg_class c ON c.oid = inhrelid AND relispartition)
-	SELECT c.oid, nspname, relname, relkind = 'p', l.oid IS NOT NULL AND relkind = 'r' AND relpersistence = 'p', complete AND NOT filtered,
+	SELECT c.oid, nspname, relname, relkind = 'p', l.oid IS NOT NULL AND relkind = 'r' AND relpersistence = 'p',
+		complete AND NOT filtered AND NOT (pubviaroot AND relispartition),
 		needs_identity AND relreplident <> 'f' AND NOT EXISTS (SELECT FROM pg_catalog.pg_index WHERE indrelid = c.oid AND (indisreplident OR indisprimary AND relreplident = 'd')),
 		entry
 	FROM pg_catalog.pg_class c JOIN pg_catalog.pg_namespace n ON n.oid = relnamespace CROSS JOIN pub
 	LEFT JOIN (SELECT oid, pg_catalog.bool_and(filtered) AS filtered, pg_catalog.max(entry) AS entry FROM listed GROUP BY oid) l ON l.oid = c.oid
 	WHERE c.oid >= 16384 AND relkind IN ('r', 'p', 'm') AND relpersistence <> 't' ORDER BY c.oid`
+
+const schemaEntries = `UNION SELECT c.oid, false, s.oid FROM pg_catalog.pg_publication_namespace s JOIN pub ON pnpubid = id
+	JOIN pg_catalog.pg_class c ON relnamespace = pnnspid`
+
+// review reads the publication, and warns of the cached tables that it does not cover.
+func (f *Follower) review(ctx context.Context, conn driver.Conn) error {
+	ctx, cancel := context.WithTimeout(ctx, f.patience())
+	defer cancel()
+	covered, err := f.readCoverage(ctx, conn)
+	if err != nil {
+		return err
+	}
+	f.coverage.Store(covered)
+	for _, table := range f.Uncovered() {
+		f.warn("%s is cached, but the publication does not carry all its changes: publish it whole, or leave it out with Policy.Except", table)
+	}
+	return nil
+}
 
 func (f *Follower) readCoverage(ctx context.Context, conn driver.Conn) (*coverage, error) {
 	name := backend.Literal(f.config.Publication)
@@ -85,11 +105,11 @@ func (f *Follower) readCoverage(ctx context.Context, conn driver.Conn) (*coverag
 		sql, _ := PublicationSQL(f.config.Publication)
 		return nil, fmt.Errorf("the database has no publication %q: make it for some tables or for all, as with\n%s", f.config.Publication, sql)
 	}
-	inSchema := "false" // before version 15
+	bySchema := "" // before version 15
 	if found[0][2] == "t" {
-		inSchema = "relnamespace IN (SELECT pnnspid FROM pg_catalog.pg_publication_namespace WHERE pnpubid = id)"
+		bySchema = schemaEntries
 	}
-	rows, err := backend.Query(ctx, conn, fmt.Sprintf(coverageQuery, name, inSchema))
+	rows, err := backend.Query(ctx, conn, fmt.Sprintf(coverageQuery, name, bySchema))
 	if err != nil {
 		return nil, err
 	}

@@ -51,16 +51,15 @@ func (f *Follower) inspect(ctx context.Context) error {
 	case row[0] != "logical":
 		return fmt.Errorf("wal_level is %s: run ALTER SYSTEM SET wal_level = logical, and restart the server", row[0])
 	}
-	covered, err := f.readCoverage(ctx, conn)
-	if err != nil {
+	if err := f.review(ctx, conn); err != nil {
 		return err
 	}
-	f.coverage.Store(covered)
 	replication, err := f.connectForReplication(ctx)
 	if err != nil {
 		return err
 	}
-	return replication.Close(ctx)
+	hangUp(replication)
+	return nil
 }
 
 // withRemedy adds what to do about an error from the server.

@@ -5,6 +5,7 @@ import (
 	"crypto/rand"
 	"errors"
 	"fmt"
+	"io"
 	"net"
 	"strconv"
 	"strings"
@@ -28,6 +29,13 @@ const (
 	maxCommits = 4096
 )
 
+// A place is a position in the log, with a time by the server's clock in microseconds. The time
+// tells a sender that has nothing to send from one that is stuck, or whose messages are.
+type place struct {
+	lsn   pglogrepl.LSN
+	clock int64
+}
+
 // A stream reads the log through a temporary slot.
 type stream struct {
 	follower *Follower
@@ -38,10 +46,10 @@ type stream struct {
 	commits chan commit
 	// progress is signalled when there is something new to take.
 	progress chan struct{}
-	// passed is how far the log has been read. heard is when the server last said how far that
-	// was, and settled when it last did so between transactions.
-	passed         atomic.Uint64
-	heard, settled atomic.Int64
+	// passed is how far the log has been read, and when the server sent that.
+	passed atomic.Pointer[place]
+	// heard is when the last message came.
+	heard atomic.Int64
 
 	mu sync.Mutex // for writing to conn
 	// reticent keeps the position from the server.
@@ -82,7 +90,7 @@ func (f *Follower) openStream(ctx context.Context) (*stream, error) {
 func (s *stream) start(ctx context.Context) error {
 	ctx, cancel := context.WithTimeout(ctx, slotTimeout)
 	defer cancel()
-	// Without a catalog every change invalidates its whole table, which is safe.
+	// Without a catalog every change invalidates everything, which is safe.
 	if snapshot, err := s.catalog.Await(ctx); err == nil && snapshot.Session.Database != s.follower.database {
 		return errors.New("Config.DSN now leads to another database: start a new follower")
 	}
@@ -95,7 +103,7 @@ func (s *stream) start(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	s.passed.Store(uint64(from))
+	s.passed.Store(&place{lsn: from})
 	s.heard.Store(int64(s.follower.now()))
 	publication := strings.ReplaceAll(pgx.Identifier{s.follower.config.Publication}.Sanitize(), "'", "''")
 	return pglogrepl.StartReplication(ctx, s.conn, s.slot, from, pglogrepl.StartReplicationOptions{
@@ -107,9 +115,21 @@ func (s *stream) close() {
 	s.catalog.Close()
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	ctx, cancel := context.WithTimeout(context.Background(), time.Second)
+	hangUp(s.conn)
+}
+
+// hangUp closes a replication connection, and waits briefly for the server to close its end, which
+// it does once the sender and its slot are free. They go with the connection however that ends.
+func hangUp(conn *pgconn.PgConn) {
+	deadline := time.Now().Add(time.Second)
+	if socket := conn.Conn(); !conn.IsClosed() && socket.SetDeadline(deadline) == nil {
+		if conn.Frontend().Send(&pgproto3.Terminate{}); conn.Frontend().Flush() == nil {
+			_, _ = io.Copy(io.Discard, socket)
+		}
+	}
+	ctx, cancel := context.WithDeadline(context.Background(), deadline)
 	defer cancel()
-	_ = s.conn.Close(ctx) // the slot goes with the connection, however that ends
+	_ = conn.Close(ctx)
 }
 
 // read decodes the log until the connection fails or ctx ends.
@@ -123,6 +143,7 @@ func (s *stream) read(ctx context.Context) error {
 		if err != nil {
 			return fmt.Errorf("reading the log: %w", err)
 		}
+		s.heard.Store(int64(s.follower.now()))
 		switch m := received.(type) {
 		case *pgproto3.CopyData:
 			err = s.handle(ctx, &d, m.Data)
@@ -146,10 +167,8 @@ func (s *stream) handle(ctx context.Context, d *decoder, data []byte) error {
 		if err != nil {
 			return err
 		}
-		if d.open {
-			s.heard.Store(int64(s.follower.now()))
-		} else {
-			s.advance(keepalive.ServerWALEnd)
+		if !d.open {
+			s.advance(keepalive.ServerWALEnd, keepalive.ServerTime)
 		}
 		if keepalive.ReplyRequested {
 			return s.report(false)
@@ -159,13 +178,13 @@ func (s *stream) handle(ctx context.Context, d *decoder, data []byte) error {
 		if err != nil {
 			return err
 		}
-		return d.decode(ctx, log.WALData)
+		return d.decode(ctx, log.WALData, log.ServerTime)
 	}
 	return nil
 }
 
 // committed hands a commit over to be applied.
-func (s *stream) committed(ctx context.Context, c commit, end pglogrepl.LSN) {
+func (s *stream) committed(ctx context.Context, c commit, end pglogrepl.LSN, sent time.Time) {
 	if len(c.slots) > 0 {
 		select {
 		case s.commits <- c:
@@ -173,27 +192,26 @@ func (s *stream) committed(ctx context.Context, c commit, end pglogrepl.LSN) {
 			return
 		}
 	}
-	s.advance(end)
+	s.advance(end, sent)
 }
 
-func (s *stream) advance(to pglogrepl.LSN) {
-	s.passed.Store(max(s.passed.Load(), uint64(to)))
-	s.heard.Store(int64(s.follower.now()))
-	s.settled.Store(s.heard.Load())
+func (s *stream) advance(to pglogrepl.LSN, sent time.Time) {
+	s.passed.Store(&place{max(s.reached().lsn, to), sent.UnixMicro()})
 	select {
 	case s.progress <- struct{}{}:
 	default:
 	}
 }
 
-// take returns the commits that have been read, which include all up to passed. At settled the
-// stream was between transactions.
-func (s *stream) take() (commits []commit, passed pglogrepl.LSN, settled time.Duration) {
-	settled, passed = time.Duration(s.settled.Load()), pglogrepl.LSN(s.passed.Load())
+func (s *stream) reached() place { return *s.passed.Load() }
+
+// take returns the commits that have been read, which include all up to reached.
+func (s *stream) take() (commits []commit, reached place) {
+	reached = s.reached()
 	for range len(s.commits) {
 		commits = append(commits, <-s.commits)
 	}
-	return commits, passed, settled
+	return commits, reached
 }
 
 // ping lets the slot advance, and asks the server how far it has sent.
@@ -215,7 +233,7 @@ func (s *stream) report(wantReply bool) error {
 	defer s.mu.Unlock()
 	status := pglogrepl.StandbyStatusUpdate{ReplyRequested: wantReply}
 	if !s.reticent {
-		status.WALWritePosition = pglogrepl.LSN(s.passed.Load())
+		status.WALWritePosition = s.reached().lsn
 	}
 	if s.conn.IsClosed() {
 		return net.ErrClosed

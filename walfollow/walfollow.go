@@ -136,8 +136,8 @@ func (f *Follower) Close() error {
 
 // Uncovered returns the tables that the cache has stored results from, and whose changes the
 // publication does not wholly carry: it lacks the table, filters its rows, or leaves out a kind of
-// write. Materialized views and unlogged tables cannot be published. Each is also reported once
-// as an error event.
+// write, as publish_via_partition_root does the TRUNCATE of a partition. Materialized views and
+// unlogged tables cannot be published. Each is also reported once as an error event.
 func (f *Follower) Uncovered() []string {
 	covered := f.coverage.Load()
 	var names []string

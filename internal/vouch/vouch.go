@@ -23,6 +23,8 @@ type Set struct {
 	own       map[string]providers.Vouch
 	heard     map[string]heard
 	withdrawn []string
+	// epoch is that of the store's last reply.
+	epoch uint64
 }
 
 type heard struct {
@@ -57,10 +59,12 @@ func (s *Set) allowsSome(now time.Duration, tables, more []version.Slot) bool {
 	return allowed
 }
 
-// eachLocked visits every vouch, with the latest end that anyone has given it.
+// eachLocked visits every vouch, as it was given by whoever gave it the latest end.
 func (s *Set) eachLocked(visit func(providers.Vouch)) {
 	for name, v := range s.own {
-		v.Until = max(v.Until, s.heard[name].Until)
+		if h, ok := s.heard[name]; ok && h.Until > v.Until {
+			v = h.Vouch
+		}
 		visit(v)
 	}
 	for name, h := range s.heard {
@@ -98,7 +102,10 @@ func (s *Set) Withdraw(name string) {
 func (s *Set) Outgoing(offset time.Duration) (vouches []providers.Vouch, withdrawn []string) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	for _, v := range s.own {
+	for name, v := range s.own {
+		if h, ok := s.heard[name]; ok && h.epoch == s.epoch && h.Until > v.Until {
+			continue // another follower leads, and these slots may be older than its own
+		}
 		if v.Until > 0 {
 			v.Until = max(v.Until+offset, 0)
 		}
@@ -111,6 +118,7 @@ func (s *Set) Outgoing(offset time.Duration) (vouches []providers.Vouch, withdra
 // by starting a new epoch, still holds its tables back.
 func (s *Set) Incoming(request providers.SyncRequest, reply providers.SyncReply, offset time.Duration) {
 	s.change(func() {
+		s.epoch = reply.Epoch
 		s.withdrawn = slices.DeleteFunc(s.withdrawn, func(name string) bool { return slices.Contains(request.Withdrawn, name) })
 		for name, h := range s.heard {
 			if h.epoch == reply.Epoch {

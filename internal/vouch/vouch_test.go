@@ -1,0 +1,93 @@
+package vouch
+
+import (
+	"reflect"
+	"testing"
+	"time"
+
+	"github.com/querycache/querycache/internal/version"
+	"github.com/querycache/querycache/providers"
+)
+
+func until(end time.Duration, slots ...version.Slot) providers.Vouch {
+	return providers.Vouch{Name: "wal", Until: end, Slots: slots}
+}
+
+// offset is how far the store's clock is ahead.
+const offset = 1000
+
+// hear gives s a reply to what it would send.
+func hear(s *Set, epoch uint64, vouches ...providers.Vouch) {
+	var request providers.SyncRequest
+	request.Vouches, request.Withdrawn = s.Outgoing(offset)
+	reply := providers.SyncReply{Vouches: vouches}
+	reply.Epoch = epoch
+	s.Incoming(request, reply, offset)
+}
+
+func wantAllowed(t *testing.T, s *Set, now time.Duration, slot version.Slot, want bool) {
+	t.Helper()
+	slots := []version.Slot{1, slot}
+	if s.Allows(now, slots, nil) != want || s.Allows(now, nil, slots) != want {
+		t.Errorf("at %d, want Allows for slot %d to be %t", now, slot, want)
+	}
+}
+
+func wantOutgoing(t *testing.T, s *Set, want ...providers.Vouch) {
+	t.Helper()
+	if got, _ := s.Outgoing(offset); !reflect.DeepEqual(got, want) {
+		t.Errorf("Outgoing = %v, want %v", got, want)
+	}
+}
+
+func TestALapsedVouchHoldsBackOnlyItsSlots(t *testing.T) {
+	s := NewSet()
+	s.Give(until(10, 5, 7))
+	wantAllowed(t, s, 9, 5, true)
+	wantAllowed(t, s, 10, 5, false)
+	wantAllowed(t, s, 10, 6, true)
+	wantOutgoing(t, s, until(offset+10, 5, 7))
+	s.Withdraw("wal")
+	wantAllowed(t, s, 10, 5, true)
+}
+
+func TestAStandbyDefersToTheLeader(t *testing.T) {
+	s := NewSet()
+	s.Give(until(0, 5))
+	wantOutgoing(t, s, until(0, 5))
+
+	hear(s, 1, until(offset+10, 5, 6))
+	wantAllowed(t, s, 9, 6, true)
+	wantAllowed(t, s, 10, 6, false)
+	wantOutgoing(t, s)
+
+	hear(s, 2) // the store has forgotten the leader's
+	wantAllowed(t, s, 10, 6, false)
+	wantOutgoing(t, s, until(0, 5))
+}
+
+func TestAWithdrawalReleasesAndForgettingDoesNot(t *testing.T) {
+	s := NewSet()
+	hear(s, 1, until(offset+10, 5))
+	hear(s, 2)
+	wantAllowed(t, s, 10, 5, false)
+	hear(s, 2, until(offset+20, 5))
+	wantAllowed(t, s, 10, 5, true)
+	wantAllowed(t, s, 20, 5, false)
+	hear(s, 2)
+	wantAllowed(t, s, 20, 5, true)
+}
+
+func TestAWithdrawalIsSentUntilItIsAnswered(t *testing.T) {
+	s := NewSet()
+	s.Withdraw("wal")
+	s.Incoming(providers.SyncRequest{}, providers.SyncReply{Vouches: []providers.Vouch{until(0, 5)}}, offset)
+	wantAllowed(t, s, 10, 5, true)
+	if _, withdrawn := s.Outgoing(offset); len(withdrawn) != 1 {
+		t.Errorf("before the answer, withdrawn = %q", withdrawn)
+	}
+	hear(s, 0)
+	if _, withdrawn := s.Outgoing(offset); len(withdrawn) != 0 {
+		t.Errorf("after the answer, withdrawn = %q", withdrawn)
+	}
+}
