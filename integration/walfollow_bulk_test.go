@@ -1,0 +1,55 @@
+package integration
+
+import (
+	"fmt"
+	"strconv"
+	"testing"
+	"time"
+)
+
+// followBulkInsert inserts rows in one transaction from outside, and returns by how many bytes the
+// live heap grew at most until the cache had caught up.
+func followBulkInsert(t testing.TB, rows int) (growth int64) {
+	s := startSite(t, "max_wal_size=8GB")
+	config := s.config(time.Hour)
+	config.MaxRetainedBytes = 1 << 40
+	i, _ := s.follow(config)
+	last := i.probe(t, `SELECT count(*) FROM t WHERE id = $1`, rows+3)
+	last.fills("0")
+	i.probe(t, readU).fills("10")
+	s.catchUp(i)
+	slot := s.slots()[0]
+
+	before := liveHeap()
+	s.exec(fmt.Sprintf(`INSERT INTO t SELECT n, 'bulk' FROM generate_series(4, %d) n`, rows+3))
+	deadline := time.After(patience + time.Duration(rows)*50*time.Microsecond)
+	for count := "0"; count != "1"; count, _ = last.read() {
+		select {
+		case <-time.After(20 * time.Millisecond):
+			growth = max(growth, liveHeap()-before)
+		case <-deadline:
+			t.Fatal("the last row did not appear")
+		}
+	}
+
+	i.probe(t, `SELECT count(*) FROM t`).fills(strconv.Itoa(rows + 3))
+	i.probe(t, readU).hits("10")
+	if i.wantNoReport(t); s.slots()[0] != slot {
+		t.Error("the follower started afresh, and did not read the transaction")
+	}
+	return growth
+}
+
+// It measures the process's heap, and so runs alone.
+func TestFollowerReadsALargeTransactionInBoundedMemory(t *testing.T) {
+	const rows = 300_000
+	if growth := followBulkInsert(t, rows); growth > 2*rows {
+		t.Errorf("the heap grew by %d bytes for %d rows", growth, rows)
+	}
+}
+
+func BenchmarkFollowerTenMillionRows(b *testing.B) {
+	for b.Loop() {
+		b.ReportMetric(float64(followBulkInsert(b, 10_000_000))/1024, "heap-growth-KiB")
+	}
+}
