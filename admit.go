@@ -2,6 +2,7 @@ package querycache
 
 import (
 	"context"
+	"encoding/binary"
 	"fmt"
 	"slices"
 
@@ -114,6 +115,12 @@ func (c *conn) keyFor(ctx context.Context, r *request, q *read) (refusal string,
 	}
 	b := append(append(q.key[:0], c.keyBase[:]...), r.statement.digest[:]...)
 	b = key.Text(key.Text(b, r.marks.scope), owner)
+	if q.options.ttlFunc != nil {
+		// It may lengthen a lifetime, so a caller's shorter TTL cannot be checked against the entry's age.
+		b = binary.AppendVarint(append(b, 1), int64(q.options.ttl))
+	} else {
+		b = append(b, 0)
+	}
 	for _, name := range settings {
 		b = key.Text(b, c.session.Value(name))
 	}

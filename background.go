@@ -6,6 +6,7 @@ import (
 	"database/sql/driver"
 	"errors"
 	"slices"
+	"strings"
 	"sync"
 	"time"
 
@@ -49,8 +50,8 @@ func (c *conn) jobFor(ctx context.Context, r *request, q *read) *job {
 		request: request{sql: r.statement.sql, args: args, marks: &m, background: true, statement: r.statement, plan: r.plan},
 		session: c.session.Recipe(r.plan.Settings),
 	}
-	if len(r.values) != len(r.args) { // pgx is to rewrite it
-		j.request.sql = string([]byte(r.sql))
+	if r.sql != r.statement.sql { // pgx is to rewrite it
+		j.request.sql = strings.Clone(r.sql)
 	}
 	j.read.key, j.read.depends = bytes.Clone(q.key), c.cache.dependsOf(r, 0)
 	return j
@@ -138,7 +139,7 @@ func (j *job) enter(ctx context.Context, c *conn, r *request) error {
 	if !r.plan.passive || r.plan.Uncacheable != "" {
 		return errOtherSession
 	}
-	var again read
+	again := read{options: j.read.options}
 	refusal, err := c.keyFor(ctx, r, &again)
 	if err == nil && (refusal != "" || !bytes.Equal(again.key, j.read.key)) {
 		return errOtherSession

@@ -74,14 +74,19 @@ func (c *Cache) keep(e *entry, q *read) {
 	}
 }
 
-func (c *Cache) drop(q *read) {
-	if c.fromMemory(q) != nil {
+// drop takes the query's entry out of the tiers, since the database has given something else.
+func (c *Cache) drop(ctx context.Context, q *read, f *flight) {
+	held := c.fromMemory(q) != nil
+	if held {
 		c.memory.Delete(q.hash)
+	}
+	if c.sharesEntries() && (held || f.stale.Load() != nil || q.loadedAfter != -Forever) {
+		c.feed.Set(ctx, sharedKey(q.hash), []byte(dropped), time.Millisecond)
 	}
 }
 
 // keepLoaded gives a new entry its lifetime and keeps it, unless it is of no use already.
-func (c *Cache) keepLoaded(ctx context.Context, q *read, e *entry) (kept bool) {
+func (c *Cache) keepLoaded(ctx context.Context, q *read, f *flight, e *entry) (kept bool) {
 	o, now := &q.options, c.now()
 	lifetime := o.ttl
 	if !o.until.IsZero() {
@@ -96,7 +101,7 @@ func (c *Cache) keepLoaded(ctx context.Context, q *read, e *entry) (kept bool) {
 		lifetime -= time.Duration(o.jitter * rand.Float64() * float64(lifetime))
 	}
 	if lifetime <= 0 {
-		c.drop(q)
+		c.drop(ctx, q, f)
 		return false
 	}
 	if e.live(lifetime, o, now); !c.current(e, q) {

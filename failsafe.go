@@ -57,7 +57,7 @@ func (c *conn) failed(ctx context.Context, r *request, q *read, f *flight, o out
 	case errors.Is(o.err, driver.ErrBadConn):
 		return nil // database/sql tries another connection, which will tell
 	case !unavailable(o.err):
-		cache.drop(q) // the database refuses the query now, so no outage may bring its rows back
+		cache.drop(ctx, q, f) // the database refuses the query now, so no outage may bring its rows back
 		return nil
 	case q.options.failSafe > 0:
 		cache.failures.note(q.hash, failure{o.err, cache.now() + q.options.retryAfter})

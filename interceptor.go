@@ -29,11 +29,12 @@ type request struct {
 	plan      *plan
 	catalog   *catalog.Snapshot
 	noCatalog error
+	recoded   bool // the session may not be in UTF-8
 	hidden    bool // the plan allows for tables that others hide
 }
 
 func (r *request) rowValues() rowkey.Values {
-	return rowkey.Values{Args: r.values, Text: &r.statement.text}
+	return rowkey.Values{Args: r.values, Text: &r.statement.text, Recoded: r.recoded}
 }
 
 // errRenewed says that connecting gave a session other than the one that was planned for.

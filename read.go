@@ -131,10 +131,10 @@ func (c *conn) load(ctx context.Context, r *request, q *read, f *flight) (*rows,
 	case err != nil || out.err != nil || !storable:
 	case out.tail != nil:
 		cache.flights.finish(f, outcome{})
-		cache.drop(q)
+		cache.drop(ctx, q, f)
 	default:
 		e := &entry{key: f.key, set: out.set, depends: cache.dependsOf(r, out.set.Len()), asked: q.asked, stamp: stamp.local, loaded: loaded}
-		kept := cache.keepLoaded(ctx, q, e)
+		kept := cache.keepLoaded(ctx, q, f, e)
 		cache.flights.finish(f, outcome{entry: e})
 		if kept {
 			cache.share(ctx, q, e, stamp.shared)

@@ -145,7 +145,7 @@ func (j *job) verify(e *entry) {
 		}
 		if r.plan.counters.verified.Add(1); !same {
 			cache.invalidate(ctx, slices.DeleteFunc(slices.Clone(e.depends), func(s version.Slot) bool { return s == version.All }), r.plan.tables, causeMismatch)
-			cache.drop(q)
+			cache.drop(ctx, q, new(flight))
 			cache.note(ctx, r, Event{Kind: EventMismatch})
 		}
 	})

@@ -20,6 +20,8 @@ const (
 	sharedFlightWait = 5 * time.Second
 	// maxBackgroundStores bounds the stores under way in the background. More are skipped.
 	maxBackgroundStores = 64
+	// dropped takes an entry's place for a moment, which deletes it.
+	dropped = "dropped"
 )
 
 // A moment is a stamp in the instance's own versions and in the shared feed.
@@ -74,7 +76,7 @@ func (c *Cache) fromShared(ctx context.Context, r *request, q *read, f *flight) 
 	// after that check is later than the stamp.
 	stamp := c.versions.Stamp()
 	value := c.feed.Get(ctx, sharedKey(q.hash))
-	if value == nil {
+	if value == nil || string(value) == dropped {
 		return nil
 	}
 	rec, err := record.Decode(value, int(c.config.MaxEntryBytes))

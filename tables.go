@@ -24,6 +24,9 @@ import (
 // maxRemembered is the longest text that is remembered. A longer one is scanned each time.
 const maxRemembered = 32 << 10
 
+// maxRecent is the longest text that a connection keeps at hand.
+const maxRecent = 2 << 10
+
 // A statement is one SQL text.
 type statement struct {
 	sql       string
@@ -193,7 +196,12 @@ options:
 			sql, r.values = rewritten, namedValues(values)
 		}
 	}
-	r.statement = c.cache.statement(sql)
+	recent := &c.recent[len(sql)%len(c.recent)]
+	if r.statement = *recent; r.statement == nil || r.statement.sql != sql {
+		if r.statement = c.cache.statement(sql); len(sql) <= maxRecent {
+			*recent = r.statement
+		}
+	}
 }
 
 // analyze finds out what a request does in this session.
@@ -229,7 +237,7 @@ func (c *conn) analyze(ctx context.Context, r *request) error {
 			r.plan = c.planFor(st, snapshot, session.NewNames(names.Path, false, names.Temps))
 		}
 	}
-	r.catalog, r.noCatalog = snapshot, cause
+	r.catalog, r.noCatalog, r.recoded = snapshot, cause, !c.session.UTF8()
 	return nil
 }
 

@@ -19,6 +19,8 @@ type Value struct {
 	Cast string
 	// Array reports that it stands for each of its elements.
 	Array bool
+	// Reused reports a parameter that stands elsewhere too, and may get its type from there.
+	Reused bool
 }
 
 // pinFrom finds the pins that a statement's conditions put on the relations in its own FROM, or
@@ -129,7 +131,8 @@ func (w *walker) values(items []node, array bool) (values []Value) {
 		n, value := &items[i], Value{Array: array}
 		if cast := n.get("TypeCast"); cast != nil {
 			name := nameOf(cast.get("typeName", "names").words())
-			if cast.get("typeName", "typmods") != nil || name.Schema != "" && name.Schema != "pg_catalog" {
+			if cast.get("typeName", "typmods") != nil || (cast.get("typeName", "arrayBounds") != nil) != array ||
+				name.Schema != "" && name.Schema != "pg_catalog" {
 				return nil
 			}
 			n, value.Cast = cast.get("arg"), name.Name
@@ -141,6 +144,7 @@ func (w *walker) values(items []node, array bool) (values []Value) {
 		if !found && value.Param == 0 {
 			return nil
 		}
+		value.Reused = w.uses[value.Param] > 1
 		values = append(values, value)
 	}
 	return values

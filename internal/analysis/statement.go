@@ -65,7 +65,14 @@ func Analyze(text *Text) *Statement {
 	if err != nil {
 		return Unparsed("it could not be parsed: "+err.Error(), text.Control)
 	}
-	s.Count = len(statements)
+	s.Count, w.uses = len(statements), map[int]int{}
+	for i := range statements {
+		statements[i].each(func(n *node) {
+			if n.name == "ParamRef" {
+				w.uses[n.num("number")]++
+			}
+		})
+	}
 	for i := range statements {
 		if s.Control == Rollback {
 			s.Commits = true // what follows a rollback commits by itself
@@ -170,8 +177,9 @@ func (w *walker) bulk(n *node) {
 	}
 }
 
+// option returns the last option of that name, which is the one that counts.
 func option(options *node, name string) *node {
-	for _, o := range options.list() {
+	for _, o := range slices.Backward(options.list()) {
 		if o.str("DefElem", "defname") == name {
 			return o.only()
 		}

@@ -21,6 +21,7 @@ type walker struct {
 	usedLiteral bool
 
 	pins      map[*node][]Pin // by relation
+	uses      map[int]int     // of each parameter
 	outermost []*node
 	sole      bool
 }
@@ -53,6 +54,8 @@ func (w *walker) walk(n *node) {
 	case "intoClause":
 		w.into(n)
 		return
+	case "JsonArrayAgg", "JsonObjectAgg": // aggregates with a syntax of their own
+		w.facts.Calls = append(w.facts.Calls, Call{Name: Name{Schema: "pg_catalog", Name: "json_agg"}, Args: 1})
 	case "RangeTableSample":
 		w.facts.refuse(reasonSample)
 	case "SQLValueFunction":

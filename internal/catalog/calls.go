@@ -77,7 +77,7 @@ func (r *resolver) field(field analysis.Field, sc scope) {
 		if len(f.args) == 0 || !f.accepts(1) {
 			continue
 		}
-		r.aggregates = r.aggregates || f.aggregate && len(r.columnTypes(field.Name)) == 0
+		r.aggregates = r.aggregates || f.aggregate
 		t := r.types.byOID[f.args[0]]
 		takesRow := f.name.OID >= firstUserOID && (t == nil || t.category == categoryRow || t.category == categoryPseudo)
 		if takesRow || field.Scalar && len(r.columnTypes(field.Name)) == 0 {

@@ -216,7 +216,7 @@ func (f *Feed) applyReplyLocked(request providers.SyncRequest, reply providers.S
 		applied = f.mirror.catchUp(reply, f.id)
 		if len(applied) > 0 {
 			f.config.Versions.Bump(applied)
-			if !first {
+			if !first || f.failing {
 				f.outbox.heard(applied)
 			}
 		}

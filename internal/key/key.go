@@ -194,9 +194,8 @@ func flag(set bool) byte {
 }
 
 type description struct {
-	name   string
-	valuer bool
-	// otherValuer reports a method such as TextValue, which pgx prefers to Value.
+	name        string
+	valuer      bool
 	otherValuer bool
 }
 
@@ -205,6 +204,9 @@ var (
 	namesTaken   sync.Map // string to reflect.Type
 	namesakes    atomic.Uint64
 )
+
+// HasOtherValuer reports a type with a method such as TextValue, which pgx prefers to Value.
+func HasOtherValuer(t reflect.Type) bool { return describe(t).otherValuer }
 
 func describe(t reflect.Type) *description {
 	if known, ok := descriptions.Load(t); ok {

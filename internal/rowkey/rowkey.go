@@ -15,6 +15,7 @@ import (
 	"github.com/cespare/xxhash/v2"
 
 	"github.com/querycache/querycache/internal/analysis"
+	"github.com/querycache/querycache/internal/key"
 )
 
 // maxValues bounds the values of one pin. Past it, a statement is taken to concern any row.
@@ -44,20 +45,25 @@ func ClassOf(typeName string) Class {
 	return None
 }
 
-// Accepts reports that no cast takes a value out of the class.
+// Accepts reports that nothing takes a value out of the class. A reused parameter may have the type
+// of another place, and come out of it as other text: '007' as '7'.
 func (c Class) Accepts(values []analysis.Value) bool {
-	return !slices.ContainsFunc(values, func(v analysis.Value) bool { return v.Cast != "" && ClassOf(v.Cast) != c })
+	return !slices.ContainsFunc(values, func(v analysis.Value) bool {
+		return v.Cast != "" && ClassOf(v.Cast) != c || v.Reused && c == Text
+	})
 }
 
 // Values are the arguments and literals of one statement.
 type Values struct {
 	Args []driver.NamedValue
 	Text *analysis.Text
+	// Recoded reports that the session's client_encoding may not be UTF-8.
+	Recoded bool
 }
 
 // Hashes appends the hash of each value.
 func (c Class) Hashes(hashes []uint64, pinned []analysis.Value, values Values) (_ []uint64, certain bool) {
-	certain = !values.Text.Shortened
+	certain = !values.Text.Shortened && (c != Text || !values.Recoded)
 	for i := 0; i < len(pinned) && certain; i++ {
 		switch v := pinned[i]; {
 		case v.Param == 0:
@@ -126,6 +132,8 @@ func (c Class) appendArgument(hashes []uint64, v reflect.Value, array bool) (_ [
 	}
 	t := v.Type()
 	switch {
+	case t.NumMethod() > 0 && key.HasOtherValuer(t) && !isFaithful(t):
+		return nil, false
 	case t.Kind() == reflect.Pointer && t.Elem().Kind() != reflect.Pointer && t.Elem().Kind() != reflect.Interface &&
 		(t.NumMethod() == 0 || t.Elem().NumMethod() > 0 && t.Implements(valuerType) == t.Elem().Implements(valuerType)):
 		return c.appendArgument(hashes, v.Elem(), array)
@@ -166,6 +174,13 @@ var uuidType = reflect.TypeFor[[16]byte]()
 // faithful are the packages whose Valuers are pure and agree with what pgx would send.
 var faithful = []string{"database/sql", "github.com/jackc/pgx/v5/pgtype", "github.com/lib/pq", "github.com/google/uuid"}
 
+func isFaithful(t reflect.Type) bool {
+	if t.Kind() == reflect.Pointer {
+		t = t.Elem()
+	}
+	return slices.Contains(faithful, t.PkgPath())
+}
+
 // appendValuer trusts another package's Valuer only if it is a number, a string or a uuid,
 // and gives just that.
 func (c Class) appendValuer(hashes []uint64, v reflect.Value, array bool) (out []uint64, certain bool) {
@@ -174,7 +189,7 @@ func (c Class) appendValuer(hashes []uint64, v reflect.Value, array bool) (out [
 			out, certain = nil, false
 		}
 	}()
-	trusted := slices.Contains(faithful, v.Type().PkgPath())
+	trusted := isFaithful(v.Type())
 	underlying, plain := c.appendPlain(nil, v, array)
 	if !trusted && !plain {
 		return nil, false

@@ -59,6 +59,7 @@ type State struct {
 	// Started is when the server started, and Asked when it answered, in its own microseconds.
 	Started, Asked int64
 
+	utf8     bool
 	settings []string // by the order of keyed
 }
 
@@ -113,6 +114,7 @@ func Probe(ctx context.Context, conn driver.Conn) (*State, error) {
 		s.Backend = pg.PgConn().PID()
 	}
 	s.Digest = sha256.Sum256([]byte(strings.Join(slices.Concat(row[:4], s.settings, []string{decoding(conn)}), "\x00")))
+	s.utf8 = s.setting("client_encoding") == "UTF8"
 	s.Reading = xxhash.Sum64String(fmt.Sprint([]string{
 		s.setting("timezone"), s.setting("timezone_abbreviations"), s.setting("datestyle"), s.setting("intervalstyle"), s.setting("lc_monetary"),
 	}))

@@ -72,7 +72,7 @@ type doubt uint8
 const (
 	doubtSettings doubt = 1 << iota
 	doubtNames
-	doubtStrings // standard_conforming_strings
+	doubtStrings // standard_conforming_strings and client_encoding
 	doubtAll     = doubtSettings | doubtNames | doubtStrings
 )
 
@@ -123,6 +123,9 @@ func (t *Tracker) NamesKnown() bool { return t.sure(doubtNames | doubtStrings) }
 
 // StandardStrings reports whether standard_conforming_strings is known to be on.
 func (t *Tracker) StandardStrings() bool { return t.sure(doubtStrings) && t.state.StandardStrings() }
+
+// UTF8 reports whether client_encoding is known to be UTF-8.
+func (t *Tracker) UTF8() bool { return t.sure(doubtStrings) && t.state.utf8 }
 
 var anyNames = NewNames(nil, false, nil)
 
