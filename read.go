@@ -152,6 +152,7 @@ var errAbandoned = errors.New("querycache: the flight was abandoned")
 func (c *conn) await(ctx context.Context, r *request, q *read, f *flight, own bool) (driver.Rows, error) {
 	o := &q.options
 	soft, hard, wait := after(softLimit(ctx, o)), after(o.hard), after(o.wait)
+	pause := time.Millisecond
 	if own {
 		wait = nil
 	}
@@ -166,6 +167,9 @@ func (c *conn) await(ctx context.Context, r *request, q *read, f *flight, own bo
 		case <-soft:
 			if rows := c.stale(ctx, r, q, f, errTimeout); rows != nil {
 				return rows, nil
+			}
+			if c.cache.sharesEntries() { // the leader may yet find one there
+				soft, pause = time.After(pause), 2*pause
 			}
 		case <-hard:
 			if rows := c.stale(ctx, r, q, f, errTimeout); rows != nil {

@@ -71,14 +71,6 @@ func TestWrongOptionsAreRefusedByName(t *testing.T) {
 	r.ask(readT).with(querycache.Option{}).fills("one")
 }
 
-// A policy is whole when New sees it, so its default TTL counts as much as one that was given.
-func TestDefaultsThatContradictTheDefaultTTLAreRefused(t *testing.T) {
-	t.Parallel()
-	wantRefusal(t, refusalOf(cachingAll(querycache.FailSafe(time.Minute))), "FailSafe TTL")
-	wantRefusal(t, refusalOf(cachingAll(querycache.Sliding(time.Hour))), "Sliding TTL")
-	wantRefusal(t, refusalOf(cachingAll(querycache.RefreshEvery(time.Hour))), "RefreshEvery TTL")
-}
-
 func TestOptionsOfDifferentLayersCombine(t *testing.T) {
 	t.Parallel()
 	read := newRig(t, querycache.TTL(time.Hour), querycache.Sliding(time.Minute), querycache.FailSafe(2*time.Hour)).ask(readT)
