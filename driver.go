@@ -5,6 +5,7 @@ import (
 	"database/sql/driver"
 	"sync"
 
+	"github.com/querycache/querycache/internal/analysis"
 	"github.com/querycache/querycache/internal/catalog"
 	"github.com/querycache/querycache/internal/version"
 )
@@ -17,6 +18,7 @@ func (c *Cache) Driver(inner driver.Driver) driver.Driver {
 // Connector wraps a PostgreSQL connector, for [database/sql.OpenDB]. Beside the pool's
 // connections, the cache opens one of its own through it, to read the catalog.
 func (c *Cache) Connector(inner driver.Connector) driver.Connector {
+	analysis.Warm()
 	k := &connector{cache: c, inner: inner, pooled: isPgxPool(inner)}
 	k.catalog = catalog.NewMonitor(catalog.MonitorConfig{
 		Connect:  k.connectOwn,

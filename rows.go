@@ -20,6 +20,8 @@ type rows struct {
 	err  error
 	// done is called when the tail is closed, with the error that ended it.
 	done func(error) error
+	// current is the row from the tail that ScanColumn reads.
+	current []driver.Value
 }
 
 // replay returns rows for a whole result.

@@ -1,6 +1,11 @@
+//go:build cgo && !darwin && !querycache_wasm
+
 package analysis
 
 import "github.com/pganalyze/pg_query_go/v5/parser"
+
+// Warm does the parser's start-up work, of which this one has none.
+func Warm() {}
 
 func parseSQL(sql string) (string, error)     { return parser.ParseToJSON(sql) }
 func parsePLpgSQL(sql string) (string, error) { return parser.ParsePlPgSqlToJSON(sql) }
