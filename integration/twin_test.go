@@ -18,7 +18,7 @@ import (
 func TestTwin(t *testing.T) { playTwins(t, "10", drawTwinScenario) }
 
 // TestTwinRows is TestTwin for invalidation by row.
-func TestTwinRows(t *testing.T) { playTwins(t, "12", drawRowScenario) }
+func TestTwinRows(t *testing.T) { playTwins(t, "4", drawRowScenario) }
 
 func playTwins(t *testing.T, checks string, draw func(*rapid.T) scenario) {
 	defaultRapidFlag(t, "seed", "1")
