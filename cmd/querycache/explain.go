@@ -3,14 +3,12 @@ package main
 import (
 	"cmp"
 	"context"
-	"database/sql"
 	"encoding/json"
 	"fmt"
 	"io"
 	"strings"
 
 	"github.com/jackc/pgx/v5"
-	"github.com/jackc/pgx/v5/stdlib"
 
 	"github.com/querycache/querycache"
 )
@@ -50,10 +48,17 @@ func explain(ctx context.Context, args []string, t terminal) error {
 		}
 		statement = strings.TrimPrefix(string(text), "\uFEFF")
 	}
+	if strings.TrimSpace(statement) == "" {
+		return usageError("the statement is empty: give one in quotes, or - to read it from standard input")
+	}
+	config, err := parseDatabaseURL(dsn)
+	if err != nil {
+		return err
+	}
 
 	ctx, cancel := context.WithTimeout(ctx, *c.timeout)
 	defer cancel()
-	e, err := explainOn(ctx, dsn, statement)
+	e, err := explainOn(ctx, config, statement)
 	switch {
 	case err != nil:
 		return err
@@ -77,16 +82,13 @@ func explain(ctx context.Context, args []string, t terminal) error {
 	return err
 }
 
-func explainOn(ctx context.Context, dsn, statement string) (e querycache.Explanation, err error) {
+func explainOn(ctx context.Context, config *pgx.ConnConfig, statement string) (e querycache.Explanation, err error) {
 	cache, err := querycache.New(querycache.Config{})
 	if err != nil {
 		return e, err
 	}
 	defer cache.Close()
-	db, err := openDatabase(cache, dsn)
-	if err != nil {
-		return e, err
-	}
+	db := openDatabase(cache, config)
 	defer db.Close()
 	conn, err := db.Conn(ctx)
 	if err != nil {
@@ -94,13 +96,4 @@ func explainOn(ctx context.Context, dsn, statement string) (e querycache.Explana
 	}
 	defer conn.Close()
 	return querycache.Explain(ctx, conn, statement)
-}
-
-// openDatabase makes no connection, and so takes no lease.
-func openDatabase(cache *querycache.Cache, dsn string) (*sql.DB, error) {
-	config, err := pgx.ParseConfig(dsn)
-	if err != nil {
-		return nil, usageError(fmt.Sprintf("the database URL is wrong: %v", err))
-	}
-	return sql.OpenDB(cache.Connector(stdlib.GetConnector(*config))), nil
 }

@@ -3,14 +3,10 @@ package main
 import (
 	"cmp"
 	"context"
-	"database/sql"
 	"errors"
 	"fmt"
-	"net/url"
 	"strings"
-
-	"github.com/redis/go-redis/v9"
-	"github.com/redis/go-redis/v9/logging"
+	"sync/atomic"
 
 	"github.com/querycache/querycache"
 	"github.com/querycache/querycache/providers/redisstore"
@@ -22,13 +18,17 @@ Invalidates on every instance that shares the Redis and the prefix. Run it after
 Spell tables as in SQL: orders, sales.orders, '"Order Lines"'.
 
 With a database, it also covers the tables that these reach by triggers and foreign keys, and fails
-for a name that matches nothing. Without one, it cannot check the names.
+for a name that matches nothing. Without one, it cannot check the names. If the database cannot
+be read, it says so and invalidates everything.
 `
 
 func invalidate(ctx context.Context, args []string, t terminal) error {
 	c := newCommand(invalidateHelp)
 	var tags []string
 	c.Func("tag", "invalidate this `tag`; may be repeated", func(tag string) error {
+		if tag == "" {
+			return errors.New("the tag is empty")
+		}
 		tags = append(tags, tag)
 		return nil
 	})
@@ -55,62 +55,56 @@ func invalidate(ctx context.Context, args []string, t terminal) error {
 	ctx, cancel := context.WithTimeout(ctx, *c.timeout)
 	defer cancel()
 
-	cache, err := querycache.New(querycache.Config{Shared: redisstore.New(client, redisstore.Prefix(*prefix)), Strict: *strict})
+	everything := *all
+	widen := func(cause error) {
+		fmt.Fprintf(t.err, "querycache: the names were not checked, so everything is invalidated: %v\n", cause)
+	}
+	var fault atomic.Pointer[error]
+	cache, err := querycache.New(querycache.Config{
+		Shared: redisstore.New(client, redisstore.Prefix(*prefix)),
+		Strict: *strict,
+		OnEvent: func(_ context.Context, e querycache.Event) {
+			if e.Kind == querycache.EventError {
+				fault.CompareAndSwap(nil, &e.Err)
+			}
+		},
+	})
 	if err != nil {
 		return err
 	}
 	defer cache.Close()
 	if dsn := cmp.Or(*database, t.getenv("DATABASE_URL")); dsn != "" && len(tables) > 0 {
-		var db *sql.DB
-		if db, err = openDatabase(cache, dsn); err != nil {
+		config, err := parseDatabaseURL(dsn)
+		if err != nil {
 			return err
 		}
-		defer db.Close()
-	}
-	if *all {
-		err = cache.InvalidateAll(ctx)
-	}
-	if err = errors.Join(err, cache.InvalidateTables(ctx, tables...), cache.InvalidateTags(ctx, tags...)); err != nil {
-		return err
-	}
-	if stats := cache.Stats(); stats.FullInvalidations > 0 {
-		if !*all && stats.Errors > 0 {
-			fmt.Fprintln(t.err, "querycache: the database's catalog could not be read, so the names were not checked")
+		// A database that hangs must leave time to tell the instances.
+		if err := reach(ctx, config, *c.timeout/2); err != nil {
+			widen(err)
+			everything = true
+		} else {
+			defer openDatabase(cache, config).Close()
 		}
-		fmt.Fprintln(t.out, "invalidated everything")
-		return nil
 	}
-	for _, tag := range tags {
-		tables = append(tables, "tag "+tag)
+
+	if everything {
+		err = cache.InvalidateAll(ctx)
+	} else if err = cache.InvalidateTables(ctx, tables...); err == nil || errors.Is(err, querycache.ErrUnknownTable) {
+		err = errors.Join(err, cache.InvalidateTags(ctx, tags...))
+	}
+	switch {
+	case err != nil:
+		return err
+	case cache.Stats().FullInvalidations > 0:
+		if cause := fault.Load(); cause != nil && !everything {
+			widen(*cause)
+		}
+		tables = []string{"everything"}
+	default:
+		for _, tag := range tags {
+			tables = append(tables, "tag "+tag)
+		}
 	}
 	fmt.Fprintln(t.out, "invalidated", strings.Join(tables, ", "))
 	return nil
-}
-
-func openRedis(address string, cluster bool) (redis.UniversalClient, error) {
-	if address == "" {
-		return nil, usageError("there is no Redis to go through: set REDIS_URL or give -redis")
-	}
-	logging.Disable() // it would repeat the error that is returned
-	parsed, err := url.Parse(address)
-	switch {
-	case err != nil:
-		return nil, usageError("the Redis URL is malformed: write it as redis://user:password@host:6379/0") // err holds the password
-	case cluster:
-		var options *redis.ClusterOptions
-		if options, err = redis.ParseClusterURL(address); err == nil {
-			return redis.NewClusterClient(options), nil
-		}
-	case parsed.Query().Has("master_name"):
-		var options *redis.FailoverOptions
-		if options, err = redis.ParseFailoverURL(address); err == nil {
-			return redis.NewFailoverClient(options), nil
-		}
-	default:
-		var options *redis.Options
-		if options, err = redis.ParseURL(address); err == nil {
-			return redis.NewClient(options), nil
-		}
-	}
-	return nil, usageError(fmt.Sprintf("the Redis URL is wrong (%v): write it as redis://host:6379/0", err))
 }

@@ -50,6 +50,9 @@ func run(ctx context.Context, args []string, t terminal) (exitCode int) {
 		fmt.Fprint(t.err, usage)
 		return 2
 	}
+	if len(args) > 1 && args[0] == "help" {
+		args = []string{args[1], "-help"}
+	}
 	var err error
 	switch args[0] {
 	case "invalidate":
@@ -69,7 +72,9 @@ func run(ctx context.Context, args []string, t terminal) (exitCode int) {
 		fmt.Fprintf(t.err, "querycache: %v\nRun \"querycache -help\" for usage.\n", err)
 		return 2
 	}
-	fmt.Fprintln(t.err, err)
+	if fmt.Fprintln(t.err, err); errors.Is(err, context.DeadlineExceeded) {
+		fmt.Fprintln(t.err, "If the server is only slow, give a longer -timeout.")
+	}
 	return 1
 }
 
@@ -96,6 +101,9 @@ func (c command) parse(args []string, t terminal) (operands []string, err error)
 			return nil, err
 		} else if err != nil {
 			return nil, usageError(err.Error())
+		}
+		if *c.timeout <= 0 {
+			return nil, usageError("-timeout leaves no time: give a duration such as 30s")
 		}
 		if rest := c.Args(); len(rest) == 0 || len(rest) < len(args) && args[len(args)-len(rest)-1] == "--" {
 			return append(operands, rest...), nil
