@@ -21,6 +21,7 @@ import (
 type connector struct {
 	cache   *Cache
 	inner   driver.Connector
+	driver  driver.Driver
 	catalog *catalog.Monitor
 	spares  spares
 	stopped atomic.Bool
@@ -148,7 +149,7 @@ func (k *connector) Connect(ctx context.Context) (driver.Conn, error) {
 }
 
 // Driver implements [driver.Connector].
-func (k *connector) Driver() driver.Driver { return k.cache.Driver(k.inner.Driver()) }
+func (k *connector) Driver() driver.Driver { return k.driver }
 
 // Close is called by [database/sql.DB.Close].
 func (k *connector) Close() error {

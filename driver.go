@@ -18,8 +18,12 @@ func (c *Cache) Driver(inner driver.Driver) driver.Driver {
 // Connector wraps a PostgreSQL connector, for [database/sql.OpenDB]. Beside the pool's
 // connections, the cache opens one of its own through it, to read the catalog.
 func (c *Cache) Connector(inner driver.Connector) driver.Connector {
+	return c.connector(inner, c.Driver(inner.Driver()))
+}
+
+func (c *Cache) connector(inner driver.Connector, outer driver.Driver) *connector {
 	analysis.Warm()
-	k := &connector{cache: c, inner: inner, pooled: isPgxPool(inner)}
+	k := &connector{cache: c, inner: inner, driver: outer, pooled: isPgxPool(inner)}
 	k.catalog = catalog.NewMonitor(catalog.MonitorConfig{
 		Connect:  k.connectOwn,
 		Versions: c.versions,
@@ -55,7 +59,7 @@ func (d *wrappedDriver) OpenConnector(name string) (driver.Connector, error) {
 			return nil, err
 		}
 	}
-	return d.cache.Connector(inner), nil
+	return d.cache.connector(inner, d), nil
 }
 
 // Open implements [driver.Driver].

@@ -44,8 +44,8 @@ func Arguments(b []byte, args []driver.NamedValue) (_ []byte, err error) {
 		case nil:
 			b = append(b, 0)
 		case int:
-			b = binary.AppendVarint(append(b, 1), int64(v))
-		case int64:
+			b = binary.AppendVarint(append(b, 2), int64(v))
+		case int64: // which database/sql turns an int into, for some drivers
 			b = binary.AppendVarint(append(b, 2), v)
 		case string:
 			b, err = text(append(b, 3), v)

@@ -33,7 +33,7 @@ func (v valuer) Value() (driver.Value, error) { return v() }
 func distinctArguments() [][]driver.Value {
 	noon := time.Date(2024, 1, 1, 12, 0, 0, 0, time.UTC)
 	return [][]driver.Value{
-		{}, {nil}, {nil, nil}, {1}, {int64(1)}, {named(1)}, {1.0}, {"1"}, {[]byte("1")}, {new(1)}, {new(2)}, {true},
+		{}, {nil}, {nil, nil}, {1}, {int32(1)}, {named(1)}, {1.0}, {"1"}, {[]byte("1")}, {new(1)}, {new(2)}, {true},
 		{""}, {[]byte{}}, {[]byte(nil)}, {[]int{}}, {[]int(nil)}, {(*int)(nil)}, {0.0}, {math.Copysign(0, -1)},
 		{"a", "b"}, {"ab", ""}, {[]string{"a", "b"}}, {[]string{"ab", ""}}, {[][]int{{1}, {}}}, {[][]int{{}, {1}}},
 		{noon}, {noon.Add(1)}, {noon.In(time.FixedZone("", 3600))},
@@ -79,7 +79,7 @@ func build(data []byte) (values []driver.Value) {
 		rest := string(part[1:])
 		words := strings.Split(rest, " ")
 		kinds := []driver.Value{
-			rest, []byte(rest), len(rest), int64(len(rest)), words, map[string]int{words[0]: len(words)},
+			rest, []byte(rest), len(rest), int32(len(rest)), words, map[string]int{words[0]: len(words)},
 			sql.NullString{String: rest, Valid: true}, struct{ A, B string }{words[0], words[len(words)-1]},
 		}
 		values = append(values, kinds[int(part[0])%len(kinds)])
