@@ -32,8 +32,7 @@ func (s *site) checkOutage(i instance, begin, end func()) {
 	joined.staysUntilHit("missed10")
 	untouched.staysUntilHit("two")
 	s.exec(setT("followed"))
-	row.follows("followed", shortLag)
-	row.staysUntilHit("followed")
+	row.hitsAfresh("followed", shortLag)
 	unpublished.hits("10")
 }
 
@@ -106,6 +105,5 @@ func TestFollowerOutlivesARestart(t *testing.T) {
 	proxy.Resume()
 	row.staysUntilHit("missed")
 	s.exec(setT("followed"))
-	row.follows("followed", shortLag)
-	row.staysUntilHit("followed")
+	row.hitsAfresh("followed", shortLag)
 }

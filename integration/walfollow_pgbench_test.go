@@ -54,8 +54,8 @@ func TestFollowerUnderPgbench(t *testing.T) {
 	for _, query := range queries {
 		i.probe(t, query).fills(s.value(query))
 	}
-	untouched := i.probe(t, readT)
-	untouched.fills("one")
+	untouched := i.probe(t, `SELECT count(*) FROM t`) // not by row, where slots can collide
+	untouched.fills("3")
 	script := s.pgbench("--client=4", "--transactions=500", "--builtin=tpcb-like", "--file=-")
 	script.Stdin = strings.NewReader(hotAccounts)
 	done := make(chan error, 1)
@@ -69,6 +69,6 @@ func TestFollowerUnderPgbench(t *testing.T) {
 	for _, query := range queries {
 		i.probe(t, query).settles(s.value(query))
 	}
-	untouched.hits("one")
+	untouched.hits("3")
 	i.wantNoReport(t)
 }

@@ -77,8 +77,7 @@ func (s *site) checkFollowed(value string, instances ...instance) {
 	}
 	s.exec(setT(value))
 	for _, i := range instances {
-		i.probe(s.t, readT).follows(value, defaultLag)
-		i.probe(s.t, readT).staysUntilHit(value)
+		i.probe(s.t, readT).hitsAfresh(value, defaultLag)
 	}
 }
 

@@ -224,6 +224,22 @@ func (p probe) heldBackAfter(bound time.Duration, want string) {
 	p.passesThrough(want)
 }
 
+// hitsAfresh wants the new value from every read that starts after the bound, and waits for a hit
+// with it. Within the bound an old hit may follow a new answer, if the table was briefly held back.
+func (p probe) hitsAfresh(want string, bound time.Duration) {
+	p.t.Helper()
+	since := time.Now()
+	eventually(p.t, p.query+" hits with "+want, func() bool {
+		p.t.Helper()
+		age := time.Since(since)
+		got, hit := p.read()
+		if got != want && age > bound {
+			p.t.Fatalf("%.100s = %q after %v, want %q within %v", p.query, got, age, want, bound)
+		}
+		return hit && got == want
+	})
+}
+
 // reports returns how often the instance has reported an error that contains text.
 func (i instance) reports(text string) int {
 	return strings.Count(fmt.Sprint(i.reported.joined()), text)

@@ -130,6 +130,5 @@ func TestFollowerServesBesideAnIdleTransaction(t *testing.T) {
 		return count.is("3") && s.value(flushed) == at
 	})
 	must(t, tx.Commit())
-	count.follows("50000", shortLag)
-	count.staysUntilHit("50000")
+	count.hitsAfresh("50000", shortLag)
 }
