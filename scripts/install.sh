@@ -1,9 +1,9 @@
 #!/bin/sh
 # Installs whichever of the named tools are missing, with Homebrew or apt.
 #
-#	scripts/install.sh [cc] [postgres] [redis]
+#	scripts/install.sh [cc] [postgres] [redis] [pgbouncer] [git]
 #
-# With no arguments it covers all three. The tests start servers of their own,
+# With no arguments it covers them all. The tests start servers of their own,
 # and never touch the system services that a package may set up.
 set -eu
 
@@ -38,7 +38,9 @@ found() {
 	cc) have "$(go env CC | cut -d ' ' -f 1)" ;;
 	postgres) found_postgres ;;
 	redis) have redis-server || [ -x /opt/homebrew/bin/redis-server ] || [ -x /usr/local/bin/redis-server ] ;;
-	*) fail "unknown tool $1; choose from cc, postgres and redis" ;;
+	pgbouncer) have pgbouncer || [ -x /usr/sbin/pgbouncer ] || [ -x /opt/homebrew/bin/pgbouncer ] || [ -x /usr/local/bin/pgbouncer ] ;;
+	git) have git ;;
+	*) fail "unknown tool $1; choose from cc, postgres, redis, pgbouncer and git" ;;
 	esac
 }
 
@@ -53,7 +55,7 @@ as_root() {
 }
 
 have go || fail "Go is not on the PATH; install the version that go.mod names, or a newer one"
-[ $# -gt 0 ] || set -- cc postgres redis
+[ $# -gt 0 ] || set -- cc postgres redis pgbouncer git
 
 missing='' apt_packages='' formulae=''
 for tool; do
@@ -63,6 +65,7 @@ for tool; do
 	cc) apt_packages="$apt_packages gcc libc6-dev" formulae="$formulae gcc" ;;
 	postgres) apt_packages="$apt_packages postgresql" formulae="$formulae postgresql@17" ;;
 	redis) apt_packages="$apt_packages redis-server" formulae="$formulae redis" ;;
+	pgbouncer | git) apt_packages="$apt_packages $tool" formulae="$formulae $tool" ;;
 	esac
 done
 [ -n "$missing" ] || exit 0

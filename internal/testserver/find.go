@@ -83,3 +83,12 @@ func findRedis() (string, error) {
 	}
 	return "", errors.New("testserver: redis-server is not on the PATH; run scripts/install.sh to install it")
 }
+
+func findPgBouncer() (string, error) {
+	for _, name := range []string{"pgbouncer", "/usr/sbin/pgbouncer", "/opt/homebrew/bin/pgbouncer", "/usr/local/bin/pgbouncer"} {
+		if path, err := exec.LookPath(name); err == nil {
+			return path, nil
+		}
+	}
+	return "", errors.New("testserver: pgbouncer is not on the PATH; run scripts/install.sh to install it")
+}
