@@ -62,6 +62,9 @@ func (c *conn) admitInTransaction(r *request, q *read) (refusal string) {
 func (c *conn) addAsked(r *request, q *read) (refusal string) {
 	q.asked = nil
 	for _, l := range [...]*optionList{&c.cache.config.Policy.options, &r.statement.directive.options, &r.marks.options} {
+		if !l.asks {
+			continue
+		}
 		q.ask(l.slots)
 		for _, name := range l.tables {
 			under := r.catalog.Under(name)

@@ -90,7 +90,7 @@ const (
 	SharedTier
 )
 
-// String returns "memory", "shared" or "both".
+// String returns "memory", "shared" or, for the zero Tier, "both".
 func (t Tier) String() string {
 	switch t {
 	case MemoryTier:

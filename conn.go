@@ -40,6 +40,7 @@ type conn struct {
 
 	// These are reused from one query to the next, so that a hit allocates little.
 	read   read
+	names  []string
 	rows   rows
 	recent [16]*statement // by length
 }

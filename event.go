@@ -39,7 +39,7 @@ type Event struct {
 	// Tables are those that the query reads, or those that were invalidated. Invalidations
 	// from other instances name none.
 	Tables []string
-	// Tier is where a hit came from.
+	// Tier is where a hit came from. It is zero in other events.
 	Tier Tier
 	// All reports that everything was invalidated.
 	All bool

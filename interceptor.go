@@ -124,7 +124,7 @@ func (c *conn) sendAndBuffer(ctx context.Context, r *request) (*rows, error) {
 	if _, several := inner.(driver.RowsNextResultSet); several && r.statement.shape.Count != 1 {
 		return &rows{conn: c, set: result.Empty(result.Describe(inner)), tail: inner}, nil
 	}
-	set, more, err := result.Read(inner, int(c.cache.config.MaxEntryBytes))
+	set, more, err := result.Read(inner, int(c.cache.config.MaxEntryBytes), &r.plan.columns)
 	out := c.replay(set)
 	if out.err = err; more {
 		out.tail = inner

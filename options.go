@@ -74,7 +74,7 @@ type Result struct{ set *result.Set }
 func (r Result) Rows() int { return r.set.Len() }
 
 // Columns returns the names of the columns.
-func (r Result) Columns() []string { return r.set.Names() }
+func (r Result) Columns() []string { return r.set.AppendNames(nil) }
 
 // Value returns a value as the driver gave it. Rows and columns count from zero.
 func (r Result) Value(row, column int) driver.Value { return r.set.Value(row, column) }
@@ -180,6 +180,7 @@ type optionList struct {
 	setters []func(*options)
 	slots   []version.Slot
 	tables  []analysis.Name
+	asks    bool // for slots or tables
 	err     error
 	// These report options that need something from elsewhere.
 	needsFailSafe bool
@@ -203,6 +204,7 @@ func (l optionList) with(opts []Option) optionList {
 	if conflict := given.conflict(); conflict != "" {
 		l.err = errors.Join(l.err, errors.New(conflict))
 	}
+	l.asks = len(l.slots)+len(l.tables) > 0
 	l.needsFailSafe = l.needsFailSafe || given.soft > 0
 	switch {
 	case given.sharedFlight:

@@ -34,8 +34,17 @@ func (c *conn) replay(set *result.Set) *rows {
 	return r
 }
 
-// Columns implements [driver.Rows]. The caller owns the slice.
-func (r *rows) Columns() []string { return r.set.Names() }
+// Columns implements [driver.Rows]. The caller owns the slice, which is cut from a larger one,
+// since database/sql asks for it on every query.
+func (r *rows) Columns() []string {
+	c, n := r.conn, len(r.set.Columns())
+	if c.names == nil || len(c.names) < n {
+		c.names = make([]string, max(n, 31))
+	}
+	names := r.set.AppendNames(c.names[:0:n])
+	c.names = c.names[n:]
+	return names
+}
 
 // Next implements [driver.Rows].
 func (r *rows) Next(dest []driver.Value) error {

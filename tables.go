@@ -15,6 +15,7 @@ import (
 	"github.com/querycache/querycache/internal/analysis"
 	"github.com/querycache/querycache/internal/bounded"
 	"github.com/querycache/querycache/internal/catalog"
+	"github.com/querycache/querycache/internal/result"
 	"github.com/querycache/querycache/internal/session"
 )
 
@@ -60,6 +61,7 @@ type plan struct {
 	tables []string
 	// passive reports that it changes nothing: no table, not the session, not the transaction.
 	passive bool
+	columns result.Memo
 	ruling  ruling
 	// counters is nil in a plan that is not remembered.
 	counters *tally
@@ -73,7 +75,7 @@ type planKey struct {
 func (s *statement) Size() int { return s.size }
 func (s *shape) Size() int     { return s.size }
 func (p *plan) Size() int {
-	return 512 + 160*(len(p.Relations)+len(p.Writes)) + 4*(len(p.Depends)+len(p.Bumps))
+	return 1024 + 160*(len(p.Relations)+len(p.Writes)) + 4*(len(p.Depends)+len(p.Bumps))
 }
 
 type statements struct {

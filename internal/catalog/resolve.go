@@ -77,6 +77,7 @@ type resolver struct {
 	pathMoved bool
 	// aggregates and sets report calls that break the tie between rows read and rows returned.
 	aggregates, sets bool
+	firstWritten     analysis.Name
 	aliases          []string
 }
 
@@ -303,7 +304,7 @@ func (r *resolver) finish() *Effects {
 		e.Uncacheable, e.Bumps = e.Everything, version.Everything()
 		e.Change.Sets, e.Change.TempsChange, e.Change.Certain = append(e.Change.Sets, analysis.Set{}), true, false
 	case len(e.Writes) > 0:
-		e.Uncacheable = "it writes " + e.Writes[0].Name.String()
+		e.Uncacheable = "it writes " + r.firstWritten.String()
 	case !e.Change.None():
 		e.Uncacheable = cmp.Or(e.Uncacheable, "it changes the session")
 	}

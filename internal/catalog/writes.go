@@ -1,6 +1,7 @@
 package catalog
 
 import (
+	"cmp"
 	"slices"
 
 	"github.com/querycache/querycache/internal/analysis"
@@ -50,6 +51,7 @@ func (r *resolver) writeRelation(rel *relation, write analysis.Write, sc scope) 
 	w.ways = append(w.ways, this)
 	sc.declared = false
 	if rel.kind != kindView {
+		r.firstWritten = cmp.Or(r.firstWritten, rel.name)
 		r.writeByKey(rel, write)
 	}
 

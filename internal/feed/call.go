@@ -9,7 +9,7 @@ import (
 
 // call runs a provider's method and gives up after timeout, even if the method does not: go-redis
 // ignores its context while it waits for a reply, unless its user has asked otherwise.
-func call[T any](ctx context.Context, timeout time.Duration, method func(context.Context) (T, error)) (T, error) {
+func call[T any](ctx context.Context, f *Feed, timeout time.Duration, method func(context.Context) (T, error)) (T, error) {
 	type outcome struct {
 		value T
 		err   error
@@ -17,7 +17,7 @@ func call[T any](ctx context.Context, timeout time.Duration, method func(context
 	ctx, cancel := context.WithTimeout(ctx, timeout)
 	defer cancel()
 	done := make(chan outcome, 1)
-	go func() {
+	f.dispatch(func() {
 		var o outcome
 		defer func() {
 			if p := recover(); p != nil {
@@ -26,7 +26,7 @@ func call[T any](ctx context.Context, timeout time.Duration, method func(context
 			done <- o
 		}()
 		o.value, o.err = method(ctx)
-	}()
+	})
 	select {
 	case o := <-done:
 		return o.value, o.err
@@ -34,6 +34,30 @@ func call[T any](ctx context.Context, timeout time.Duration, method func(context
 		var none T
 		return none, ctx.Err()
 	}
+}
+
+// maxIdleRunners bounds the goroutines that wait for the next call.
+const maxIdleRunners = 8
+
+// dispatch runs work on another goroutine. It prefers one that has made a call before, since
+// growing a new stack to the depth of go-redis takes a good part of a round trip.
+func (f *Feed) dispatch(work func()) {
+	select {
+	case f.calls <- work:
+		return
+	default:
+	}
+	go func() {
+		for work(); f.idleRunners.Add(1) <= maxIdleRunners; work() {
+			select {
+			case work = <-f.calls:
+				f.idleRunners.Add(-1)
+			case <-f.life.Done():
+				return
+			}
+		}
+		f.idleRunners.Add(-1)
+	}()
 }
 
 const (
@@ -71,7 +95,7 @@ func guarded[T any](ctx context.Context, f *Feed, b *breaker, what string, metho
 	if !b.allows(f.now()) {
 		return value, false
 	}
-	result, err := call(ctx, f.config.Timeout, method)
+	result, err := call(ctx, f, f.config.Timeout, method)
 	if ctx.Err() == nil {
 		if b.note(err != nil, f.now()); err != nil {
 			f.config.Failed(fmt.Errorf("querycache: %s in the shared tier failed, so the database is asked: %w", what, err))

@@ -45,11 +45,13 @@ type Feed struct {
 
 	reads, writes, locks, announcements breaker
 
-	life      context.Context
-	stop      context.CancelFunc
-	workers   sync.WaitGroup
-	wake      chan struct{}
-	listening chan struct{} // closed once Watch is listening, or has failed
+	life        context.Context
+	stop        context.CancelFunc
+	workers     sync.WaitGroup
+	calls       chan func()
+	idleRunners atomic.Int32
+	wake        chan struct{}
+	listening   chan struct{} // closed once Watch is listening, or has failed
 
 	mu      sync.Mutex
 	running bool
@@ -83,7 +85,7 @@ type round struct {
 func New(config Config) *Feed {
 	f := &Feed{
 		config: config, id: rand.Text(), next: &round{done: make(chan struct{})},
-		wake: make(chan struct{}, 1), listening: make(chan struct{}), advanced: make(chan struct{}),
+		calls: make(chan func()), wake: make(chan struct{}, 1), listening: make(chan struct{}), advanced: make(chan struct{}),
 	}
 	f.life, f.stop = context.WithCancel(context.Background())
 	return f
@@ -184,7 +186,7 @@ func (f *Feed) sync(ctx context.Context, leave bool) {
 	}
 	f.mu.Unlock()
 
-	reply, err := call(ctx, timeout, func(ctx context.Context) (providers.SyncReply, error) { return f.config.Shared.Sync(ctx, request) })
+	reply, err := call(ctx, f, timeout, func(ctx context.Context) (providers.SyncReply, error) { return f.config.Shared.Sync(ctx, request) })
 
 	f.mu.Lock()
 	var applied []version.Slot
@@ -258,7 +260,7 @@ func (f *Feed) watch() {
 	listening := sync.OnceFunc(func() { close(f.listening) })
 	for f.life.Err() == nil {
 		// Lost notices only cost time, and a store that is away is reported by sync.
-		_, _ = call(f.life, 1<<62, func(ctx context.Context) (struct{}, error) {
+		_, _ = call(f.life, f, 1<<62, func(ctx context.Context) (struct{}, error) {
 			return struct{}{}, f.config.Shared.Watch(ctx, func(n providers.Notice) {
 				f.notice(n)
 				listening()

@@ -53,7 +53,7 @@ func samples(t testing.TB) map[string]*Record {
 		},
 		"entry-v1-compressed.bin": {strings.Repeat("compressible ", 2000)},
 	} {
-		set, _, _ := result.Read(&values, limit)
+		set, _, _ := result.Read(&values, limit, new(result.Memo))
 		records[name] = &Record{
 			Key: sha256.Sum256([]byte(name)), Stamp: providers.Position{Epoch: 1 << 50, Seq: 7},
 			Loaded: time.Second, Stored: 2 * time.Second, Lifetime: time.Minute, Slots: []version.Slot{version.Tag("a")}, Set: set,

@@ -180,10 +180,8 @@ func Decode(b []byte, limit int) (*Set, error) {
 	if count > int64(len(b)) {
 		return nil, errMalformed
 	}
-	s.values = make([]driver.Value, 0, count)
-	for range count {
-		s.add(d.value())
-	}
+	s.values = make([]driver.Value, count)
+	d.values(s)
 	switch {
 	case d.bad || d.pos != len(b):
 		return nil, errMalformed
@@ -195,37 +193,81 @@ func Decode(b []byte, limit int) (*Set, error) {
 	return s, nil
 }
 
-func (d *decoder) value() driver.Value {
-	switch tag := d.byte(); tag {
-	case tagNull:
-	case tagFalse, tagTrue:
-		return tag == tagTrue
-	case tagInt:
-		return d.int()
-	case tagFloat:
-		if at := d.skip(8); !d.bad {
-			return math.Float64frombits(binary.LittleEndian.Uint64(d.b[at:]))
+func (d *decoder) values(s *Set) {
+	var (
+		ints   boxer[int64]
+		floats boxer[float64]
+		texts  boxer[string]
+		times  boxer[time.Time]
+	)
+	for i := 0; i < len(s.values) && !d.bad; i++ {
+		v := &s.values[i]
+		switch tag := d.byte(); tag {
+		case tagNull:
+		case tagFalse, tagTrue:
+			*v = tag == tagTrue
+		case tagInt:
+			ints.put(s.values, i, d.int())
+		case tagFloat:
+			if at := d.skip(8); !d.bad {
+				floats.put(s.values, i, math.Float64frombits(binary.LittleEndian.Uint64(d.b[at:])))
+			}
+		case tagString:
+			texts.put(s.values, i, d.text())
+		case tagBytes:
+			*v = []byte(d.text())
+		case tagNilBytes:
+			*v = []byte(nil)
+		case tagUTC:
+			times.put(s.values, i, d.time(time.UTC))
+		case tagLocal:
+			times.put(s.values, i, d.time(time.Local))
+		case tagFixedZone:
+			*v = d.time(time.FixedZone(d.text(), int(d.int())))
+		case tagNamedZone:
+			if name := d.text(); !d.bad {
+				*v = d.time(namedZone(name))
+			}
+		default:
+			d.bad = true
 		}
-	case tagString:
-		return d.text()
-	case tagBytes:
-		return []byte(d.text())
-	case tagNilBytes:
-		return []byte(nil)
-	case tagUTC:
-		return d.time(time.UTC)
-	case tagLocal:
-		return d.time(time.Local)
-	case tagFixedZone:
-		return d.time(time.FixedZone(d.text(), int(d.int())))
-	case tagNamedZone:
-		if name := d.text(); !d.bad {
-			return d.time(namedZone(name))
-		}
-	default:
-		d.bad = true
 	}
-	return nil
+	ints.flush(s.values)
+	floats.flush(s.values)
+	texts.flush(s.values)
+	times.flush(s.values)
+	for _, v := range s.values {
+		s.measure(v)
+	}
+}
+
+const boxSize = 32
+
+// A boxer puts values into interfaces with one allocation for many. Each would otherwise take its
+// own, which is most of the cost of decoding. reflect hands out the elements of an array that is
+// in an interface without copying them, since nothing can change them.
+type boxer[T int64 | float64 | string | time.Time] struct {
+	items [boxSize]T
+	at    [boxSize]int32
+	count int
+}
+
+func (b *boxer[T]) put(values []driver.Value, i int, item T) {
+	b.items[b.count], b.at[b.count] = item, int32(i)
+	if b.count++; b.count < boxSize {
+		return
+	}
+	box := reflect.ValueOf(b.items)
+	for j, at := range b.at {
+		values[at] = box.Index(j).Interface()
+	}
+	b.count = 0
+}
+
+func (b *boxer[T]) flush(values []driver.Value) {
+	for j := range b.count {
+		values[b.at[j]] = b.items[j]
+	}
 }
 
 func (d *decoder) time(zone *time.Location) time.Time {

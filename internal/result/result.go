@@ -7,6 +7,8 @@ import (
 	"errors"
 	"io"
 	"reflect"
+	"slices"
+	"sync/atomic"
 	"time"
 )
 
@@ -21,12 +23,12 @@ type Column struct {
 }
 
 // Describe asks rows about their columns.
-func Describe(rows driver.Rows) []Column {
-	names := rows.Columns()
-	columns := make([]Column, len(names))
-	for i, name := range names {
+func Describe(rows driver.Rows) []Column { return describe(nil, rows) }
+
+func describe(columns []Column, rows driver.Rows) []Column {
+	for i, name := range rows.Columns() {
+		columns = append(columns, Column{Name: name, ScanType: anyType})
 		c := &columns[i]
-		c.Name, c.ScanType = name, anyType
 		if r, ok := rows.(driver.RowsColumnTypeScanType); ok {
 			c.ScanType = r.ColumnTypeScanType(i)
 		}
@@ -48,9 +50,19 @@ func Describe(rows driver.Rows) []Column {
 
 var anyType = reflect.TypeFor[any]()
 
+// A header is a result's columns. Results of one query usually share one.
+type header struct {
+	columns []Column
+	names   []string
+}
+
+// A Memo remembers the columns of a query's last result. The zero Memo is empty, and it is safe
+// for concurrent use.
+type Memo struct{ last atomic.Pointer[header] }
+
 // A Set is a result, or the first rows of one. It never changes: Row copies what could be written to.
 type Set struct {
-	columns  []Column
+	*header
 	values   []driver.Value // row after row
 	rows     int
 	size     int
@@ -60,14 +72,8 @@ type Set struct {
 // Columns returns the columns, which the caller must not change.
 func (s *Set) Columns() []Column { return s.columns }
 
-// Names returns the names of the columns, in a slice that the caller owns.
-func (s *Set) Names() []string {
-	names := make([]string, len(s.columns))
-	for i := range names {
-		names[i] = s.columns[i].Name
-	}
-	return names
-}
+// AppendNames appends the names of the columns.
+func (s *Set) AppendNames(names []string) []string { return append(names, s.names...) }
 
 // Len returns the number of rows.
 func (s *Set) Len() int { return s.rows }
@@ -102,27 +108,38 @@ func own(v driver.Value) driver.Value {
 
 // Sizes on a 64-bit machine.
 const (
-	setSize    = 80
-	columnSize = 96
+	setSize    = 64
+	headerSize = 48
+	columnSize = 112
 	valueSize  = 16
 )
 
 // Empty returns a set with these columns and no rows.
 func Empty(columns []Column) *Set {
-	s := &Set{columns: columns, size: setSize}
-	for _, c := range columns {
+	s := &Set{header: &header{slices.Clone(columns), make([]string, len(columns))}, size: setSize + headerSize}
+	for i, c := range columns {
+		s.names[i] = c.Name
 		s.size += columnSize + allocated(len(c.Name)) + allocated(len(c.DatabaseType))
 	}
+	return s
+}
+
+// empty is Empty, but shares the header of the last result if it is the same.
+func (m *Memo) empty(columns []Column) *Set {
+	if h := m.last.Load(); h != nil && slices.Equal(h.columns, columns) {
+		return &Set{header: h, size: setSize}
+	}
+	s := Empty(columns)
+	m.last.Store(s.header)
 	return s
 }
 
 // allocated allows for the allocator's size classes.
 func allocated(n int) int { return (n + n/8 + 7) &^ 7 }
 
-// add appends a value that the set now owns. It reports false for a type that a Set cannot
+// measure accounts for one of the set's values. It reports false for a type that a Set cannot
 // promise to keep unchanged.
-func (s *Set) add(v driver.Value) bool {
-	s.values = append(s.values, v)
+func (s *Set) measure(v driver.Value) bool {
 	s.size += valueSize
 	switch v := v.(type) {
 	case nil, bool:
@@ -147,8 +164,9 @@ func (s *Set) add(v driver.Value) bool {
 // Read buffers rows until they end or take more than limit bytes. If they ended, it closes
 // them, and err is what ended them, or nil. Otherwise more is true and the caller goes on
 // from where Read stopped.
-func Read(rows driver.Rows, limit int) (s *Set, more bool, err error) {
-	s = Empty(Describe(rows))
+func Read(rows driver.Rows, limit int, memo *Memo) (s *Set, more bool, err error) {
+	var few [16]Column
+	s = memo.empty(describe(few[:0], rows))
 	row := make([]driver.Value, len(s.columns))
 	s.values = make([]driver.Value, 0, len(row))
 	for !more {
@@ -160,7 +178,8 @@ func Read(rows driver.Rows, limit int) (s *Set, more bool, err error) {
 		}
 		s.rows++
 		for _, v := range row {
-			more = !s.add(own(v)) || more
+			s.values = append(s.values, own(v))
+			more = !s.measure(v) || more
 		}
 		more = more || s.size+s.rows > limit
 	}
