@@ -83,6 +83,7 @@ type statements struct {
 	shapes    *otter.Cache[string, *shape]
 	plans     *otter.Cache[planKey, *plan]
 	lastShape atomic.Uint64
+	seen      [1024]atomic.Uint64 // hashes of texts
 }
 
 func newStatements(maxBytes int64) *statements {
@@ -120,7 +121,8 @@ func (c *Cache) statement(sql string) *statement {
 		st.dated, st.skipped = st.text.HasDateLiteral(), c.config.Policy.skipped(sql)
 	}
 	st.directive = directiveOf(st.text.Comments)
-	if remember {
+	// Most writes with literals never come again, so one is remembered only when it does.
+	if remember && (st.shape.Query || s.seen[st.hash%uint64(len(s.seen))].Swap(st.hash) == st.hash) {
 		s.texts.Set(sql, st)
 	}
 	return st
