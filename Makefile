@@ -9,7 +9,7 @@ NEWEST_GO := go1.27.3
 # Run every test, with the race detector, on throwaway servers.
 test:
 	@scripts/install.sh cc postgres redis pgbouncer git
-	@set -e; for module in $(MODULES); do (set -x; go -C $$module test -race -timeout=20m ./...); done
+	@set -e; for module in $(MODULES); do (set -x; go -C $$module test -race -parallel=4 -timeout=20m ./...); done
 
 # Run the scenarios on the parser that needs no cgo, and cross-compile with it.
 test-portable:

@@ -39,10 +39,10 @@ type conn struct {
 	tx       transaction
 
 	// These are reused from one query to the next, so that a hit allocates little.
-	read   read
-	names  []string
-	rows   rows
-	recent [16]*statement // by length
+	read       read
+	spareNames []string
+	rows       rows
+	recent     [16]*statement // by length
 }
 
 // ready makes the connection fit to use. It reports whether that took a new session.

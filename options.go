@@ -74,7 +74,7 @@ type Result struct{ set *result.Set }
 func (r Result) Rows() int { return r.set.Len() }
 
 // Columns returns the names of the columns.
-func (r Result) Columns() []string { return r.set.AppendNames(nil) }
+func (r Result) Columns() []string { return r.set.Names(nil) }
 
 // Value returns a value as the driver gave it. Rows and columns count from zero.
 func (r Result) Value(row, column int) driver.Value { return r.set.Value(row, column) }

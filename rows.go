@@ -16,12 +16,15 @@ type rows struct {
 	conn *conn
 	set  *result.Set // nil once they are closed
 	next int
-	tail driver.Rows
-	err  error
+	// names is what Columns last returned, and asked counts its calls.
+	names []string
+	asked int
+	tail  driver.Rows
+	err   error
 	// done is called when the tail is closed, with the error that ended it.
 	done func(error) error
 	// current is the row from the tail that ScanColumn reads.
-	current []driver.Value
+	current []driver.Value //nolint:unused // only from Go 1.27
 }
 
 // replay returns rows for a whole result.
@@ -34,16 +37,14 @@ func (c *conn) replay(set *result.Set) *rows {
 	return r
 }
 
-// Columns implements [driver.Rows]. The caller owns the slice, which is cut from a larger one,
-// since database/sql asks for it on every query.
+// Columns implements [driver.Rows]. The caller owns the slice.
+//
+// database/sql asks for it once on every query, only to count it. So if rows were read and nobody
+// else asked, Close takes the slice back for the next query with those columns.
 func (r *rows) Columns() []string {
-	c, n := r.conn, len(r.set.Columns())
-	if c.names == nil || len(c.names) < n {
-		c.names = make([]string, max(n, 31))
-	}
-	names := r.set.AppendNames(c.names[:0:n])
-	c.names = c.names[n:]
-	return names
+	r.asked++
+	r.names, r.conn.spareNames = r.set.Names(r.conn.spareNames), nil
+	return r.names
 }
 
 // Next implements [driver.Rows].
@@ -72,6 +73,9 @@ func (r *rows) note(err error) error {
 // Close implements [driver.Rows]. Like pgx's, it returns the error that ended the rows, read or not.
 func (r *rows) Close() error {
 	tail, done, ended := r.tail, r.done, r.err
+	if r.asked == 1 && r.next > 0 {
+		r.conn.spareNames = r.names
+	}
 	*r = rows{}
 	if tail == nil {
 		return ended

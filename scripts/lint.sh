@@ -1,5 +1,6 @@
 #!/bin/sh
 # Runs gofmt, and then go vet, go build and golangci-lint in each module named.
+# With none, it only makes sure of the linter.
 #
 #	scripts/lint.sh . integration
 set -eu

@@ -13,7 +13,7 @@ type series struct {
 
 // drawChart draws operations a second, on a logarithmic scale, against the share of writes.
 func drawChart(percents []int, lines []series) []byte {
-	const left, right, top, bottom, lowest, highest = 80.0, 530.0, 44.0, 330.0, 3.5, 6.25
+	const left, right, top, bottom, lowest, highest = 80.0, 530.0, 44.0, 330.0, 3.25, 6.0
 	x := func(i int) float64 { return left + (right-left)*float64(i)/float64(len(percents)-1) }
 	y := func(value float64) float64 { return bottom - (bottom-top)*(math.Log10(value)-lowest)/(highest-lowest) }
 
@@ -22,7 +22,7 @@ func drawChart(percents []int, lines []series) []byte {
 	draw(`<svg xmlns="http://www.w3.org/2000/svg" width="740" height="390" font-family="sans-serif" font-size="13">`)
 	draw(`<rect width="740" height="390" fill="white"/>`)
 	draw(`<text x="%v" y="24" font-weight="bold">Operations a second: 10,000 keys, Zipf 1.01, one client</text>`, left)
-	for _, tick := range []float64{1e4, 3e4, 1e5, 3e5, 1e6} {
+	for _, tick := range []float64{3e3, 1e4, 3e4, 1e5, 3e5, 1e6} {
 		draw(`<path d="M%v %.1fH%v" stroke="#ddd"/><text x="%v" y="%.1f" text-anchor="end">%.0fk</text>`, left, y(tick), right, left-10, y(tick)+4, tick/1000)
 	}
 	for i, percent := range percents {

@@ -25,7 +25,7 @@ func TestLongListsShrinkAndKeepTheirNames(t *testing.T) {
 	if !text.Shortened || len(text.Shape) > 8<<10 {
 		t.Fatalf("the shape has %d bytes, error %v", len(text.Shape), text.Err)
 	}
-	if got, want := summary(Analyze(&text)), "reads u; writes t; calls f now"; got != want {
+	if got, want := Analyze(&text).summary(), "reads u; writes t; calls f now"; got != want {
 		t.Errorf("got %q, want %q", got, want)
 	}
 }
@@ -97,8 +97,8 @@ func FuzzGuard(f *testing.F) {
 			return
 		}
 		whole := Text{Shape: sql}
-		if direct := Analyze(&whole); direct.Count >= 0 && (direct.Count != s.Count || summary(direct) != summary(s)) {
-			t.Errorf("the shape gives %q, and the text %q", summary(s), summary(direct))
+		if direct := Analyze(&whole); direct.Count >= 0 && (direct.Count != s.Count || direct.summary() != s.summary()) {
+			t.Errorf("the shape gives %q, and the text %q", s.summary(), direct.summary())
 		}
 	})
 }

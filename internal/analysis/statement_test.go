@@ -6,8 +6,6 @@ import (
 	"testing"
 )
 
-func summary(s *Statement) string { return s.Facts.summary() }
-
 func (f *Facts) summary() string {
 	var reads, writes, calls, parts []string
 	for _, r := range f.Reads {
@@ -51,7 +49,7 @@ func TestTables(t *testing.T) {
 		`SELEC 1`:                                                                       "opaque",
 	} {
 		text := Scan(sql)
-		if got := summary(Analyze(&text)); got != want {
+		if got := Analyze(&text).summary(); got != want {
 			t.Errorf("%s: got %q, want %q", sql, got, want)
 		}
 	}

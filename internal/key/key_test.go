@@ -59,7 +59,7 @@ func TestArgumentsWithoutAKey(t *testing.T) {
 	loop := new(circular)
 	loop.Next = loop
 	for i, value := range []driver.Value{
-		make(chan int), func() {}, loop, hidden{}, "now", []string{"today"}, new("NOW"), strings.Repeat("x", MaxSize+1),
+		make(chan int), func() {}, loop, hidden{at: time.Unix(0, 0)}, "now", []string{"today"}, new("NOW"), strings.Repeat("x", MaxSize+1),
 		make([]struct{}, 1<<40), valuer(func() (driver.Value, error) { return nil, errors.New("no") }),
 		valuer(func() (driver.Value, error) { panic("no") }),
 	} {

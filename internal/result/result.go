@@ -72,8 +72,13 @@ type Set struct {
 // Columns returns the columns, which the caller must not change.
 func (s *Set) Columns() []Column { return s.columns }
 
-// AppendNames appends the names of the columns.
-func (s *Set) AppendNames(names []string) []string { return append(names, s.names...) }
+// Names returns the names of the columns: spare if it holds them, and otherwise a new slice.
+func (s *Set) Names(spare []string) []string {
+	if spare != nil && slices.Equal(spare, s.names) {
+		return spare
+	}
+	return slices.Clone(s.names)
+}
 
 // Len returns the number of rows.
 func (s *Set) Len() int { return s.rows }
