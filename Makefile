@@ -3,6 +3,8 @@ FUZZTIME ?= 20s
 SOAKTIME ?= 2m
 NEWEST_POSTGRES := 18.7.0-beta.19
 NEWEST_GO := go1.27.3
+# Without cgo nothing comes from the other targets' build cache, and this halves the time to compile.
+QUICKLY := -gcflags='all=-N -l -dwarf=false'
 
 .PHONY: test test-portable test-newest demo lint fuzz soak bench
 
@@ -14,10 +16,10 @@ test:
 # Run the scenarios on the parser that needs no cgo, and cross-compile with it.
 test-portable:
 	@scripts/install.sh postgres
-	CGO_ENABLED=0 go test ./internal/analysis
-	CGO_ENABLED=0 go -C integration test -run='^(TestScenarios|TestHostileSQL.*)$$' .
-	CGO_ENABLED=0 GOOS=darwin GOARCH=arm64 go build ./...
-	CGO_ENABLED=0 GOOS=windows GOARCH=amd64 go build ./...
+	CGO_ENABLED=0 go test $(QUICKLY) ./internal/analysis
+	CGO_ENABLED=0 go -C integration test $(QUICKLY) -run='^(TestScenarios|TestHostileSQL.*)$$' .
+	CGO_ENABLED=0 GOOS=darwin GOARCH=arm64 go build $(QUICKLY) ./...
+	CGO_ENABLED=0 GOOS=windows GOARCH=amd64 go build $(QUICKLY) ./...
 
 # Run every test on the newest PostgreSQL and Go. It needs npm, and fetches both.
 test-newest:

@@ -17,7 +17,7 @@ linter() {
 		fi
 	done
 	echo "lint.sh: building golangci-lint $version into bin/" >&2
-	GOBIN="$PWD/bin" go install "github.com/golangci/golangci-lint/v2/cmd/golangci-lint@v$version" >&2 || return
+	GOBIN="$PWD/bin" go install -gcflags='all=-l -dwarf=false' "github.com/golangci/golangci-lint/v2/cmd/golangci-lint@v$version" >&2 || return
 	echo "$PWD/bin/golangci-lint"
 }
 
