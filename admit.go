@@ -9,6 +9,7 @@ import (
 	"github.com/cespare/xxhash/v2"
 
 	"github.com/querycache/querycache/internal/analysis"
+	"github.com/querycache/querycache/internal/catalog"
 	"github.com/querycache/querycache/internal/key"
 	"github.com/querycache/querycache/internal/version"
 )
@@ -45,9 +46,13 @@ func (c *conn) admit(ctx context.Context, r *request, q *read) (refusal string, 
 
 func (c *conn) admitInTransaction(r *request, q *read) (refusal string) {
 	written := func(slot version.Slot) bool { return slices.Contains(c.tx.slots, slot) }
-	switch {
-	case !q.options.inTransactions:
+	if !q.options.inTransactions {
 		return "it runs in a transaction"
+	}
+	if !c.cache.cachesInTransactions.Load() {
+		c.cache.cachesInTransactions.Store(true)
+	}
+	switch {
 	case !c.tx.cacheable || c.pg == nil || c.pg.PgConn().TxStatus() != 'T' || c.pg.IsClosed():
 		return "its transaction is not known to be READ COMMITTED and sound"
 	case slices.ContainsFunc(r.plan.Depends, written), slices.ContainsFunc(q.asked, written):
@@ -97,24 +102,29 @@ func (c *Cache) dependsOf(r *request, rows int) []version.Slot {
 // keyFor builds the key from the session, the text, the scope and the arguments.
 func (c *conn) keyFor(ctx context.Context, r *request, q *read) (refusal string, err error) {
 	settings := r.plan.Settings
-	if !c.session.Known() || !c.session.Has(settings) {
+	if !c.session.Known() || !c.session.Has(settings) || c.session.LocksInDoubt() {
 		if err := c.learnFor(ctx, r); err != nil {
 			return "", err
 		}
-		if !c.session.Known() || !c.session.Has(settings) {
-			return "the session's settings are not known", nil
-		}
 	}
-	if c.session.State().TempChild {
+	switch state := c.session.State(); {
+	case !c.session.Known() || !c.session.Has(settings):
+		return "the session's settings are not known", nil
+	case c.session.MayHoldLock():
+		return "the session may hold an advisory lock", nil
+	case c.session.InUnseenMode():
+		return "an extension's function has changed how the session reads values", nil
+	case state.TempChild:
 		return "a temporary table inherits from a permanent one", nil
-	}
-	if r.statement.dated && c.misreadsLiterals(r.statement) {
-		return "it was prepared under another time zone or date style", nil
+	case !r.catalog.Watches(state.Role):
+		return catalog.ReasonHiddenRoles, nil
 	}
 	owner := ""
-	if r.hidden {
+	r.private = r.outdated || c.misread(r)
+	q.memoryOnly = r.private || r.catalog.Anonymous()
+	if r.private {
 		// The answer is this connection's alone, until the server happens to plan the text again.
-		owner, q.options.ttl, q.options.ttlFunc = c.sent.owner(), min(q.options.ttl, c.cache.config.SchemaInterval), nil
+		owner, q.options.ttl, q.options.ttlFunc = c.kept.owner(), min(q.options.ttl, c.cache.config.SchemaInterval), nil
 	}
 	b := append(append(q.key[:0], c.keyBase[:]...), r.statement.digest[:]...)
 	b = key.Text(key.Text(b, r.marks.scope), owner)

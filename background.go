@@ -36,7 +36,7 @@ type job struct {
 // jobFor returns nil for a query whose arguments cannot be copied, or whose session may hold more
 // than the cache can see.
 func (c *conn) jobFor(ctx context.Context, r *request, q *read) *job {
-	if r.marks.scope != "" || r.hidden || q.inTransaction || r.background {
+	if r.marks.scope != "" || r.private || q.inTransaction || r.background {
 		return nil
 	}
 	args, ok := key.Clone(r.args)
@@ -60,7 +60,7 @@ func (c *conn) jobFor(ctx context.Context, r *request, q *read) *job {
 // delegate hands a flight to the background, if a timeout may end the caller's wait for it.
 func (c *conn) delegate(ctx context.Context, r *request, q *read, f *flight) bool {
 	o := &q.options
-	if r.foreground || o.hard == 0 && (o.soft == 0 || c.cache.fromMemory(q) == nil && !c.cache.sharesEntries()) {
+	if r.foreground || o.hard == 0 && (o.soft == 0 || c.cache.fromMemory(q) == nil && !c.cache.sharesEntries(q)) {
 		return false
 	}
 	j := c.jobFor(ctx, r, q)
@@ -102,13 +102,17 @@ func (j *job) start(work func(context.Context, *conn, *request, *read, error)) b
 		ctx := checkoutContext{limited, j.values}
 		r, q, c := j.request, j.read, k.spares.take(j.session.ID)
 		if c == nil {
-			c = &conn{cache: cache, connector: k, checkout: j.values, own: true}
+			c = newConn(j.values, k)
+			c.own = true
 		}
 		reusable := false
 		defer func() { k.spares.put(j.session.ID, c, reusable, cache.config.MaxBackgroundLoads) }()
 		cache.shield(ctx, "a background load", func() {
 			err := errPanicked
 			cache.shield(ctx, "a background load", func() { err = j.enter(ctx, c, &r) })
+			if inner := c.inner; inner != nil {
+				defer context.AfterFunc(ctx, func() { backend.Interrupt(inner) })()
+			}
 			work(ctx, c, &r, &q, err)
 			reusable = err == nil && c.IsValid()
 		})
@@ -125,16 +129,24 @@ func (j *job) enter(ctx context.Context, c *conn, r *request) error {
 	if _, err := c.ready(ctx); err != nil {
 		return err
 	}
+	if c.traits.Borrowed {
+		return errOtherSession // it would go back to the user's pool in the job's session
+	}
+	inner := c.inner
+	defer context.AfterFunc(ctx, func() { backend.Interrupt(inner) })()
 	c.touched = true
 	if err := j.session.Apply(ctx, c.inner); err != nil {
 		if backend.Unreachable(err) {
-			return err
+			return outage(err)
 		}
 		return errOtherSession
 	}
 	c.session.Forget()
 	if err := c.analyze(ctx, r); err != nil {
 		return err
+	}
+	if r.lookupErr != nil && unavailable(r.lookupErr) {
+		return outage(r.lookupErr)
 	}
 	if !r.plan.passive || r.plan.Uncacheable != "" {
 		return errOtherSession
@@ -192,15 +204,20 @@ func (s *spares) put(session string, c *conn, reusable bool, limit int) {
 	s.discard(func(*spare) bool { return len(s.idle) > limit })
 }
 
-func (s *spares) discard(match func(*spare) bool) {
+// discard closes the connections that match, and reports whether there were any.
+func (s *spares) discard(match func(*spare) bool) (found bool) {
 	for c := s.remove(match); c != nil; c = s.remove(match) {
 		backend.Close(c)
+		found = true
 	}
+	return found
 }
+
+func (s *spares) closeIdle() bool { return s.discard(func(*spare) bool { return true }) }
 
 func (s *spares) close() {
 	s.mu.Lock()
 	s.closed = true
 	s.mu.Unlock()
-	s.discard(func(*spare) bool { return true })
+	s.closeIdle()
 }

@@ -40,6 +40,8 @@ type Cache struct {
 	loading, storing atomic.Int32
 
 	disabled, closed atomic.Bool
+	// cachesInTransactions reports that a query has been given InTransactions, or that all are.
+	cachesInTransactions atomic.Bool
 	// life ends at Close, which waits for the workers.
 	life    context.Context
 	stop    context.CancelFunc
@@ -47,6 +49,9 @@ type Cache struct {
 
 	mu         sync.Mutex
 	connectors map[*connector]struct{}
+
+	roomMu    sync.Mutex
+	roomUntil time.Time // see makeRoom
 }
 
 // New returns a Cache, or an error that names each field of config that is wrong.
@@ -66,6 +71,7 @@ func New(config Config) (*Cache, error) {
 	}
 	c.statements = newStatements(max(forStatements, 1<<20))
 	c.defaults, c.listened = config.Policy.defaults(), config.OnEvent != nil || config.Logger != nil
+	c.cachesInTransactions.Store(c.defaults.inTransactions)
 	c.started, c.origin = time.Now(), c.wallTime()
 	c.life, c.stop = context.WithCancel(context.Background())
 	if config.Shared != nil {

@@ -54,6 +54,14 @@ type Config struct {
 	// SchemaInterval is how often the catalog is checked for changes that did not come through
 	// the wrapper. The default is 5 seconds.
 	SchemaInterval time.Duration
+	// CatalogWait bounds how long statements wait for the catalog to be read, at start and after a
+	// schema change. They wait no more than a quarter of the time to their deadline, and never in a
+	// transaction. Then queries run uncached, and writes invalidate everything. The default is 500 milliseconds.
+	CatalogWait time.Duration
+	// TrustHooks declares that the hooks and wrappers of every wrapped connector leave all of its
+	// connections in the same session, as those that fetch a password or register types do. Hits and
+	// [FailSafe] then need no connection there. With a hook that sets a tenant, it gives wrong rows.
+	TrustHooks bool
 	// CommitGrace is how long the tables of a commit with an unknown outcome stay uncached, when
 	// the cache cannot watch the server process that has it. The default is 30 seconds.
 	CommitGrace time.Duration
@@ -122,6 +130,7 @@ func (c Config) checked() (Config, error) {
 	refuse(c.MaxBytes < 0, "MaxBytes", negative)
 	refuse(c.MaxEntryBytes < 0, "MaxEntryBytes", negative)
 	refuse(c.SchemaInterval < 0, "SchemaInterval", negative)
+	refuse(c.CatalogWait < 0, "CatalogWait", negative)
 	refuse(c.CommitGrace < 0, "CommitGrace", negative)
 	refuse(c.MaxBackgroundLoads < 0, "MaxBackgroundLoads", negative)
 	refuse(c.SharedTimeout < 0, "SharedTimeout", negative)
@@ -139,6 +148,7 @@ func (c Config) checked() (Config, error) {
 	refuse(c.MaxBytes > 0 && c.MaxEntryBytes > c.MaxBytes, "MaxEntryBytes", "is more than Config.MaxBytes: lower the one or raise the other")
 	c.MaxEntryBytes = min(cmp.Or(c.MaxEntryBytes, min(1<<20, c.MaxBytes/8)), 1<<30)
 	c.SchemaInterval = cmp.Or(c.SchemaInterval, 5*time.Second)
+	c.CatalogWait = cmp.Or(c.CatalogWait, 500*time.Millisecond)
 	c.MaxStaleness = cmp.Or(c.MaxStaleness, time.Second)
 	c.SharedTimeout = cmp.Or(c.SharedTimeout, 100*time.Millisecond)
 	c.MaxBackgroundLoads = min(cmp.Or(c.MaxBackgroundLoads, 4), 1<<20)

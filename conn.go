@@ -5,6 +5,7 @@ import (
 	"crypto/sha256"
 	"database/sql/driver"
 	"errors"
+	"time"
 
 	"github.com/jackc/pgx/v5"
 
@@ -15,28 +16,28 @@ import (
 
 // A conn wraps one connection. database/sql uses it from one goroutine at a time.
 //
-// It puts off connecting, and resetting the session, until a statement needs the server.
-// So a hit makes no round trip, and works while the server is away.
+// Where no hook can change the session, it puts off connecting, and resetting the session, until
+// a statement needs the server. So a hit makes no round trip, and works while the server is away.
 type conn struct {
 	cache     *Cache
 	connector *connector
+	own       bool // it is for background loads
 
 	inner driver.Conn // nil until it is needed
 	pg    *pgx.Conn   // under inner, if in reach
-	own   bool        // it is for background loads
-	// checkout is the context of the Connect or ResetSession that has been put off, or nil.
-	checkout context.Context
 	// generation counts the inner connections so far.
 	generation int
+	*serverSession
+	tx transaction
 
-	session  session.Tracker
-	snapshot uint64 // the catalog under which the session was learned
-	// touched reports that the session may differ from the one that the connection started in.
-	touched  bool
-	keyBase  [sha256.Size]byte
-	sent     sentTexts
-	prepared map[string]*analysis.Statement // by SQL's PREPARE
-	tx       transaction
+	// checkout is the context of the Connect or ResetSession that has been put off, or nil.
+	checkout context.Context
+	// resetSkipped reports a checkout since lastUsed that never needed the server.
+	resetSkipped bool
+	lastUsed     time.Time
+	// unconfirmed reports that the session is known from an earlier time that it was borrowed.
+	// That is enough for a hit, and the server is asked again before anything is sent.
+	unconfirmed bool
 
 	// These are reused from one query to the next, so that a hit allocates little.
 	read       read
@@ -45,80 +46,29 @@ type conn struct {
 	recent     [16]*statement // by length
 }
 
-// ready makes the connection fit to use. It reports whether that took a new session.
-func (c *conn) ready(ctx context.Context) (renewed bool, err error) {
-	if c.checkout == nil && c.inner != nil {
-		return false, nil
-	}
-	if err := ctx.Err(); err != nil {
-		return false, err
-	}
-	if c.checkout != nil {
-		ctx = checkoutContext{ctx, c.checkout}
-	}
-	if resetter, ok := c.inner.(driver.SessionResetter); ok && errors.Is(resetter.ResetSession(ctx), driver.ErrBadConn) {
-		// database/sql would have taken another connection. It is too late to ask it for one.
-		backend.Close(c.inner)
-		c.inner, c.pg = nil, nil
-		c.startOver()
-	}
-	if renewed = c.inner == nil; renewed {
-		inner, err := c.connector.source(c.own).Connect(ctx)
-		if err != nil {
-			return false, err
-		}
-		c.inner, c.pg = inner, backend.Pgx(inner)
-		c.startOver()
-		c.connector.connected(c.pg)
-	}
-	c.checkout = nil
-	return renewed, nil
+// A serverSession is what the cache knows of one session on the server. A pgxpool's connection
+// keeps it from one time that it is borrowed to the next.
+type serverSession struct {
+	traits   backend.Traits
+	underPgx *pgx.Conn // like conn.pg, but also under a wrapper that hides it
+
+	session  session.Tracker
+	snapshot uint64 // the catalog under which the session was learned
+	// defaults are the Defaults of the first catalog that it met, which metCatalog reports.
+	defaults   string
+	metCatalog bool
+	// touched reports that the session may differ from the one that the connection started in.
+	touched bool
+	// keyBase and rights follow from the session and the catalog.
+	keyBase [sha256.Size]byte
+	rights  uint64
+
+	kept     keptPlans
+	prepared map[string]*analysis.Statement // by SQL's PREPARE
 }
 
-func (c *conn) startOver() {
-	c.generation++
-	c.session, c.touched, c.sent, c.prepared, c.tx = session.Tracker{}, false, sentTexts{}, nil, transaction{}
-}
-
-// touch notes that the session may have been changed for good.
-func (c *conn) touch() {
-	if c.touched = true; c.connector.pooled {
-		c.connector.differ.Store(true) // it will come back as a new connection
-	}
-}
-
-// A checkoutContext gives the driver's hooks the values that they would have had at checkout,
-// under the deadline of the statement that waits for them.
-type checkoutContext struct {
-	context.Context
-	checkout context.Context
-}
-
-func (c checkoutContext) Value(key any) any {
-	if value := context.WithoutCancel(c.checkout).Value(key); value != nil {
-		return value
-	}
-	return c.Context.Value(key)
-}
-
-// ResetSession implements [driver.SessionResetter].
-func (c *conn) ResetSession(ctx context.Context) error {
-	if c.inner != nil && (c.pg != nil && c.pg.IsClosed() || c.inTransaction()) {
-		return driver.ErrBadConn
-	}
-	if c.checkout = ctx; c.inner == nil && !c.connector.lazy(ctx) {
-		c.session.Forget()
-	}
-	c.session.Checkout()
-	return nil
-}
-
-// IsValid implements [driver.Validator].
-func (c *conn) IsValid() bool {
-	if validator, ok := c.inner.(driver.Validator); ok {
-		return validator.IsValid()
-	}
-	return c.pg == nil || !c.pg.IsClosed()
+func newConn(checkout context.Context, k *connector) *conn {
+	return &conn{cache: k.cache, connector: k, checkout: checkout, serverSession: new(serverSession)}
 }
 
 // Ping implements [driver.Pinger]. It always asks the server.
@@ -130,6 +80,14 @@ func (c *conn) Ping(ctx context.Context) error {
 		return pinger.Ping(ctx)
 	}
 	return nil
+}
+
+// IsValid implements [driver.Validator].
+func (c *conn) IsValid() bool {
+	if validator, ok := c.inner.(driver.Validator); ok {
+		return validator.IsValid()
+	}
+	return c.pg == nil || !c.pg.IsClosed()
 }
 
 // CheckNamedValue implements [driver.NamedValueChecker].
@@ -195,6 +153,7 @@ func PgxConn(ctx context.Context, driverConn any) (*pgx.Conn, error) {
 	change := session.Anything()
 	c.session.Apply(&change, false)
 	c.touch()
+	c.noteUnseen()
 	c.prepared, c.tx.cacheable = nil, false
 	return c.pg, nil
 }

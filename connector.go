@@ -2,150 +2,120 @@ package querycache
 
 import (
 	"context"
+	"crypto/rand"
 	"database/sql/driver"
 	"io"
-	"reflect"
-	"slices"
-	"strings"
-	"sync"
 	"sync/atomic"
+	"time"
 
-	"github.com/jackc/pgx/v5"
-	"github.com/jackc/pgx/v5/stdlib"
-
+	"github.com/querycache/querycache/internal/analysis"
+	"github.com/querycache/querycache/internal/backend"
 	"github.com/querycache/querycache/internal/catalog"
-	"github.com/querycache/querycache/internal/session"
+	"github.com/querycache/querycache/internal/version"
 )
 
 // A connector is one way to reach one database.
 type connector struct {
-	cache   *Cache
-	inner   driver.Connector
-	driver  driver.Driver
+	cache  *Cache
+	inner  driver.Connector
+	driver driver.Driver
+	hooks  backend.Hooks
+	// name is what it keeps its knowledge of a borrowed connection under.
+	name string
+
+	own     ownConnections
 	catalog *catalog.Monitor
 	spares  spares
-	stopped atomic.Bool
-	// pooled reports that inner borrows from a pgxpool. The cache's own connections must not, or
-	// they would take its slots for good, so they are made from the direct configuration.
-	pooled bool
-	direct atomic.Pointer[pgx.ConnConfig]
+	starts  startingSessions
+	reviews reviews
 
-	// alike reports that a new connection has started in the same session as the catalog's own,
-	// and differ that one has not. While they are all alike, a connection's session is known
-	// before it is made, so it need not be made until a statement needs the server.
-	alike, differ atomic.Bool
-	// consulted are the context keys that the driver and its hooks look up when they connect.
-	consulted atomic.Pointer[[]any]
-	isPgx     atomic.Bool
-	// first is closed when the first attempt to connect is over.
-	first     chan struct{}
-	firstOnce sync.Once
+	joined, stopped atomic.Bool
+	isPgx           atomic.Bool
+	// uniform reports that it has connected, and has no hook that could give a connection a session
+	// of its own. Only then is a connection's session known before it is made.
+	uniform atomic.Bool
+	// vetted reports that a new connection has been seen outside a transaction, and oneTransaction
+	// that one was inside. A test driver runs all statements in one, and lookups would break it.
+	vetted, oneTransaction atomic.Bool
 }
 
-// lazy reports whether a connection made under ctx is known to start in the catalog's own session.
-func (k *connector) lazy(ctx context.Context) bool {
-	if !k.alike.Load() || k.differ.Load() || k.cache.closed.Load() {
-		return false
+func newConnector(c *Cache, inner, forCatalog driver.Connector, outer driver.Driver) *connector {
+	analysis.Warm()
+	k := &connector{cache: c, inner: inner, driver: outer, name: "querycache " + rand.Text()}
+	k.own.init(inner, forCatalog)
+	if !c.config.TrustHooks {
+		k.hooks = backend.Inspect(inner).Hooks
 	}
-	keys := k.consulted.Load()
-	return keys != nil && !slices.ContainsFunc(*keys, func(key any) bool { return context.WithoutCancel(ctx).Value(key) != nil })
-}
-
-// source returns where a connection comes from, for the user or for the cache's own use.
-func (k *connector) source(own bool) driver.Connector {
-	if config := k.direct.Load(); own && config != nil {
-		return stdlib.GetConnector(*config)
-	}
-	return k.inner
-}
-
-// connectOwn makes the catalog's connection.
-func (k *connector) connectOwn(ctx context.Context) (driver.Conn, error) {
-	spy := &spyContext{Context: ctx}
-	conn, err := k.source(true).Connect(spy)
-	if err == nil {
-		spy.mu.Lock()
-		defer spy.mu.Unlock()
-		keys := slices.Clone(spy.keys)
-		k.consulted.Store(&keys)
-	}
-	return conn, err
-}
-
-// A spyContext notes the keys that are looked up in it. A hook that takes a tenant from the
-// context shows itself so.
-type spyContext struct {
-	context.Context
-	mu   sync.Mutex
-	keys []any
-}
-
-func (s *spyContext) Value(key any) any {
-	value := s.Context.Value(key)
-	if t := reflect.TypeOf(key); value == nil && t != nil && t.Comparable() && !strings.HasPrefix(t.PkgPath(), "go.opentelemetry.io/otel/trace") {
-		s.mu.Lock()
-		defer s.mu.Unlock()
-		if !slices.Contains(s.keys, key) {
-			s.keys = append(s.keys, key)
-		}
-	}
-	return value
-}
-
-// isPgxPool reports a connector made by stdlib.GetPoolConnector, which has no method that says so.
-func isPgxPool(inner driver.Connector) bool {
-	v := reflect.ValueOf(inner)
-	if v.Kind() != reflect.Struct || v.Type().PkgPath() != reflect.TypeFor[stdlib.Conn]().PkgPath() {
-		return false
-	}
-	pool := v.FieldByName("pool")
-	return pool.IsValid() && !pool.IsZero()
-}
-
-// connected notes that a user's connection has been made. pg is nil for other drivers.
-func (k *connector) connected(pg *pgx.Conn) {
-	if k.isPgx.Store(pg != nil); k.pooled && pg != nil {
-		k.direct.Store(pg.Config())
-	}
-	k.catalog.Reachable()
-}
-
-// compare takes note of the session in which a connection started.
-func (k *connector) compare(state *session.State, snapshot *catalog.Snapshot) {
-	if state.Digest == snapshot.Session.Digest && len(state.Temps) == 0 {
-		k.alike.Store(true)
+	k.catalog = catalog.NewMonitor(catalog.MonitorConfig{
+		Connect:  k.own.connectForCatalog,
+		Versions: c.versions,
+		Interval: c.config.SchemaInterval,
+		Changed:  func() { c.invalidate(c.life, version.Everything(), nil, causeSchema) },
+		Loaded:   func() { c.counters.catalogLoads.Add(1) },
+		Checked:  func() { k.review(c.life, unplanned{}) },
+		Failed:   func(err error) { c.report(c.life, err) },
+	})
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if c.closed.Load() {
+		k.catalog.Close()
 	} else {
-		k.differ.Store(true)
+		c.connectors[k] = struct{}{}
 	}
+	return k
 }
 
-// Connect implements [driver.Connector].
+// Connect implements [driver.Connector]. It puts off connecting if the new session is known already.
 func (k *connector) Connect(ctx context.Context) (driver.Conn, error) {
-	c := &conn{cache: k.cache, connector: k, checkout: ctx}
-	leads := false
-	k.firstOnce.Do(func() { k.first, leads = make(chan struct{}), true })
-	if leads {
-		defer close(k.first)
-		if k.cache.feed != nil {
-			k.cache.feed.Join(ctx)
-		}
-	} else {
-		select { // so that a crowd on a cold pool does not connect all at once
-		case <-k.first:
-		case <-ctx.Done():
-			return nil, ctx.Err()
-		}
+	if k.cache.feed != nil && k.joined.CompareAndSwap(false, true) {
+		k.join(ctx)
 	}
-	if k.lazy(ctx) {
+	c := newConn(ctx, k)
+	if k.startingSession(k.catalog.Current()) != nil {
+		k.catalog.Renew() // the connection that was not made might have led to another server
 		return c, nil
 	}
-	if _, err := c.ready(ctx); err != nil {
+	if err := c.open(ctx); err != nil {
 		return nil, err
 	}
-	if leads && !k.cache.closed.Load() {
-		c.learnEarly(ctx)
+	if c.pg != nil {
+		c.vet(ctx) // pgx can be asked without a round trip
+	}
+	if k.vetted.Load() && k.catalog.Current() == nil {
+		k.catalog.Prefetch()
 	}
 	return c, nil
+}
+
+// join has the instance take its first lease, and waits for that no longer than for the catalog.
+func (k *connector) join(ctx context.Context) {
+	limit := k.cache.config.CatalogWait
+	if deadline, ok := ctx.Deadline(); ok {
+		limit = min(limit, time.Until(deadline)/4)
+	}
+	ctx, cancel := context.WithTimeout(ctx, limit)
+	defer cancel()
+	k.cache.feed.Join(ctx)
+}
+
+// connect makes a connection for the user. If the server is full, the cache's own make room.
+func (k *connector) connect(ctx context.Context) (driver.Conn, error) {
+	conn, err := k.inner.Connect(ctx)
+	if backend.Full(err) {
+		retryUntil := k.cache.makeRoom()
+		for pause := 2 * time.Millisecond; backend.Full(err) && time.Now().Before(retryUntil); pause *= 2 {
+			select {
+			case <-time.After(pause):
+			case <-ctx.Done():
+				return nil, err
+			}
+			conn, err = k.inner.Connect(ctx)
+		}
+	}
+	if err == nil && k.hooks.Connect {
+		k.own.noteValues(ctx)
+	}
+	return conn, err
 }
 
 // Driver implements [driver.Connector].

@@ -5,9 +5,7 @@ import (
 	"database/sql/driver"
 	"sync"
 
-	"github.com/querycache/querycache/internal/analysis"
-	"github.com/querycache/querycache/internal/catalog"
-	"github.com/querycache/querycache/internal/version"
+	"github.com/querycache/querycache/internal/backend"
 )
 
 // Driver wraps a PostgreSQL driver, for [database/sql.Register].
@@ -18,28 +16,15 @@ func (c *Cache) Driver(inner driver.Driver) driver.Driver {
 // Connector wraps a PostgreSQL connector, for [database/sql.OpenDB]. Beside the pool's
 // connections, the cache opens one of its own through it, to read the catalog.
 func (c *Cache) Connector(inner driver.Connector) driver.Connector {
-	return c.connector(inner, c.Driver(inner.Driver()))
+	return c.ConnectorWithCatalog(inner, nil)
 }
 
-func (c *Cache) connector(inner driver.Connector, outer driver.Driver) *connector {
-	analysis.Warm()
-	k := &connector{cache: c, inner: inner, driver: outer, pooled: isPgxPool(inner)}
-	k.catalog = catalog.NewMonitor(catalog.MonitorConfig{
-		Connect:  k.connectOwn,
-		Versions: c.versions,
-		Interval: c.config.SchemaInterval,
-		Changed:  func() { c.invalidate(c.life, version.Everything(), nil, causeSchema) },
-		Loaded:   func() { c.counters.catalogLoads.Add(1) },
-		Failed:   func(err error) { c.report(c.life, err) },
-	})
-	c.mu.Lock()
-	defer c.mu.Unlock()
-	if c.closed.Load() {
-		k.catalog.Close()
-	} else {
-		c.connectors[k] = struct{}{}
-	}
-	return k
+// ConnectorWithCatalog is [Cache.Connector], but the cache makes its own connection through catalog.
+// Use it to keep that connection clear of the pool's hooks, its pooler or its role's limits.
+// Both must lead to the same database on the same server, or nothing is cached. The cache does
+// not close catalog. If it is nil, inner is used.
+func (c *Cache) ConnectorWithCatalog(inner, catalog driver.Connector) driver.Connector {
+	return newConnector(c, inner, catalog, c.Driver(inner.Driver()))
 }
 
 type wrappedDriver struct {
@@ -52,14 +37,14 @@ type wrappedDriver struct {
 
 // OpenConnector implements [driver.DriverContext].
 func (d *wrappedDriver) OpenConnector(name string) (driver.Connector, error) {
-	var inner driver.Connector = namedConnector{d.inner, name}
+	var inner driver.Connector = backend.NamedConnector{Inner: d.inner, Name: name}
 	if opener, ok := d.inner.(driver.DriverContext); ok {
 		var err error
 		if inner, err = opener.OpenConnector(name); err != nil {
 			return nil, err
 		}
 	}
-	return d.cache.connector(inner, d), nil
+	return newConnector(d.cache, inner, nil, d), nil
 }
 
 // Open implements [driver.Driver].
@@ -84,12 +69,3 @@ func (d *wrappedDriver) connector(name string) (driver.Connector, error) {
 	d.opened[name] = k
 	return k, err
 }
-
-// A namedConnector is the connector of a driver that has none.
-type namedConnector struct {
-	inner driver.Driver
-	name  string
-}
-
-func (n namedConnector) Connect(context.Context) (driver.Conn, error) { return n.inner.Open(n.name) }
-func (n namedConnector) Driver() driver.Driver                        { return n.inner }

@@ -80,7 +80,7 @@ func (c *Cache) drop(ctx context.Context, q *read, f *flight) {
 	if held {
 		c.memory.Delete(q.hash)
 	}
-	if c.sharesEntries() && (held || f.stale.Load() != nil || q.loadedAfter != -Forever) {
+	if c.sharesEntries(q) && (held || f.stale.Load() != nil || q.loadedAfter != -Forever) {
 		c.feed.Set(ctx, sharedKey(q.hash), []byte(dropped), time.Millisecond)
 	}
 }

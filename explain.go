@@ -44,7 +44,10 @@ func Explain(ctx context.Context, conn *sql.Conn, query string, args ...any) (Ex
 }
 
 func (c *conn) explain(ctx context.Context, r *request) (Explanation, error) {
-	if _, err := c.catalogNow(ctx); err != nil {
+	if err := c.vet(ctx); err != nil {
+		return Explanation{}, err
+	}
+	if _, err := c.connector.catalog.Await(ctx); err != nil { // a statement would not wait so long
 		return Explanation{}, err
 	}
 	if err := c.analyze(ctx, r); err != nil {

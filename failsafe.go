@@ -5,6 +5,7 @@ import (
 	"database/sql/driver"
 	"errors"
 	"fmt"
+	"io"
 	"sync"
 	"time"
 
@@ -15,9 +16,18 @@ var errTimeout = fmt.Errorf("querycache: the load took longer than its timeout: 
 
 // unavailable reports that the database could not be reached, had no room, or timed out.
 func unavailable(err error) bool {
-	const tooManyConnections, statementTimeout, lockTimeout = "53300", "57014", "55P03"
+	const statementTimeout, lockTimeout = "57014", "55P03"
 	state := backend.SQLState(err)
-	return backend.Unreachable(err) || state == tooManyConnections || state == statementTimeout || state == lockTimeout
+	return backend.Unreachable(err) || backend.Full(err) || state == statementTimeout || state == lockTimeout
+}
+
+// outage returns the error of a connection that failed as soon as it was made. lib/pq gives
+// driver.ErrBadConn there, on which database/sql would only make another, and FailSafe never get its turn.
+func outage(err error) error {
+	if errors.Is(err, driver.ErrBadConn) {
+		return fmt.Errorf("querycache: the server closed a new connection: %w", io.ErrUnexpectedEOF)
+	}
+	return err
 }
 
 // fallback returns the newest entry that FailSafe may serve, or nil.

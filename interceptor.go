@@ -5,8 +5,8 @@ import (
 	"database/sql/driver"
 	"errors"
 
+	"github.com/querycache/querycache/internal/backend"
 	"github.com/querycache/querycache/internal/catalog"
-	"github.com/querycache/querycache/internal/result"
 	"github.com/querycache/querycache/internal/rowkey"
 )
 
@@ -29,12 +29,19 @@ type request struct {
 	plan      *plan
 	catalog   *catalog.Snapshot
 	noCatalog error
-	recoded   bool // the session may not be in UTF-8
-	hidden    bool // the plan allows for tables that others hide
+	lookupErr error // from a lookup on the user's connection
+	recoded   bool  // the session may not be in UTF-8
+	named     bool  // sql is the name under which pgx has prepared the statement
+	// bindings are those of the statement as it would be prepared now. If outdated, the connection
+	// may have kept it with an earlier meaning, and the plan allows for that.
+	bindings []catalog.Binding
+	outdated bool
+	// private reports that its entry is this connection's alone. It is set with the key.
+	private bool
 }
 
 func (r *request) rowValues() rowkey.Values {
-	return rowkey.Values{Args: r.values, Text: &r.statement.text, Recoded: r.recoded}
+	return rowkey.Values{Args: r.values, Text: &r.statement.text, Recoded: r.recoded, Retyped: r.outdated}
 }
 
 // errRenewed says that connecting gave a session other than the one that was planned for.
@@ -86,8 +93,8 @@ func (c *conn) exec(ctx context.Context, r *request) (driver.Result, error) {
 	return outcome, err
 }
 
-// writeRows runs a statement that changes something and returns rows. It reads them before it
-// returns, so that the write is over however long the caller takes with them.
+// writeRows runs a statement that changes something and returns rows. Unless they come slowly, it
+// reads them before it returns, so that the write is over however long the caller takes with them.
 func (c *conn) writeRows(ctx context.Context, r *request) (driver.Rows, error) {
 	if err := c.connect(ctx); err != nil {
 		return nil, err
@@ -103,7 +110,11 @@ func (c *conn) writeRows(ctx context.Context, r *request) (driver.Rows, error) {
 			_ = w.end(ctx, errPanicked) // the panic goes on
 		}
 	}()
-	out, err := c.sendAndBuffer(ctx, r)
+	pace := untilSlow
+	if len(w.slots) == 0 && r.plan.guessed {
+		pace = firstPacket
+	}
+	out, err := c.sendAndBuffer(ctx, r, pace)
 	switch returned = true; {
 	case err != nil:
 		return nil, w.end(ctx, err)
@@ -115,24 +126,8 @@ func (c *conn) writeRows(ctx context.Context, r *request) (driver.Rows, error) {
 	return out, nil
 }
 
-// sendAndBuffer sends a query and reads its rows, up to the size of an entry.
-func (c *conn) sendAndBuffer(ctx context.Context, r *request) (*rows, error) {
-	inner, err := c.sendQuery(ctx, r)
-	if err != nil {
-		return nil, err
-	}
-	if _, several := inner.(driver.RowsNextResultSet); several && r.statement.shape.Count != 1 {
-		return &rows{conn: c, set: result.Empty(result.Describe(inner)), tail: inner}, nil
-	}
-	set, more, err := result.Read(inner, int(c.cache.config.MaxEntryBytes), &r.plan.columns)
-	out := c.replay(set)
-	if out.err = err; more {
-		out.tail = inner
-	}
-	return out, nil
-}
-
-// connect is ready, for a statement that has been planned already.
+// connect opens the connection if needed. It returns errRenewed if the session may be another
+// than the statement was planned for.
 func (c *conn) connect(ctx context.Context) error {
 	renewed, err := c.ready(ctx)
 	if renewed {
@@ -141,28 +136,52 @@ func (c *conn) connect(ctx context.Context) error {
 	return err
 }
 
-func (c *conn) sendQuery(ctx context.Context, r *request) (driver.Rows, error) {
-	c.sending(r)
+func (c *conn) sendQuery(ctx context.Context, r *request) (rows driver.Rows, err error) {
+	note := c.noteSending(r, r.stmt != nil || c.driverKeeps(r))
 	if r.stmt != nil {
-		return r.stmt.sendQuery(ctx, r.args)
+		rows, err = r.stmt.sendQuery(ctx, r)
+	} else if queryer, ok := c.inner.(driver.QueryerContext); ok {
+		rows, err = queryer.QueryContext(ctx, r.sql, r.args)
+	} else {
+		err = driver.ErrSkip // database/sql prepares it instead
 	}
-	if queryer, ok := c.inner.(driver.QueryerContext); ok {
-		return queryer.QueryContext(ctx, r.sql, r.args)
-	}
-	return nil, driver.ErrSkip // database/sql prepares it instead
+	c.sent(r, note, err)
+	return rows, err
 }
 
-func (c *conn) sendExec(ctx context.Context, r *request) (driver.Result, error) {
-	if r.stmt != nil || len(r.args) > 0 { // otherwise drivers do not prepare it
-		c.sending(r)
-	} else if r.plan != nil && r.plan.LeavesSettings {
-		c.session.ForgetUnset()
-	}
+func (c *conn) sendExec(ctx context.Context, r *request) (outcome driver.Result, err error) {
+	// Without arguments, drivers send the text as it is.
+	note := c.noteSending(r, r.stmt != nil || len(r.args) > 0 && c.driverKeeps(r))
 	if r.stmt != nil {
-		return r.stmt.sendExec(ctx, r.args)
+		outcome, err = r.stmt.sendExec(ctx, r)
+	} else if execer, ok := c.inner.(driver.ExecerContext); ok {
+		outcome, err = execer.ExecContext(ctx, r.sql, r.args)
+	} else {
+		err = driver.ErrSkip
 	}
-	if execer, ok := c.inner.(driver.ExecerContext); ok {
-		return execer.ExecContext(ctx, r.sql, r.args)
+	c.sent(r, note, err)
+	return outcome, err
+}
+
+// driverKeeps reports whether the driver may keep a text prepared after it has run.
+func (c *conn) driverKeeps(r *request) bool {
+	hasOptions := len(r.values) != len(r.args) // one may choose another of pgx's modes
+	return c.traits.Prepares || hasOptions || r.named
+}
+
+// sent notes what the outcome of a statement shows.
+func (c *conn) sent(r *request, note *preparation, err error) {
+	if err == nil {
+		c.connector.catalog.Reachable()
 	}
-	return nil, driver.ErrSkip
+	if note == nil {
+		return
+	}
+	switch refused := backend.SQLState(err) != ""; {
+	case refused && c.underPgx != nil && !r.named:
+		note.cached = false // pgx drops a statement that has failed
+	case !refused && r.stmt == nil && c.driverKeeps(r):
+		note.cached = true
+	}
+	c.kept.release(r.statement.hash, note)
 }

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"slices"
+	"time"
 
 	"github.com/querycache/querycache/internal/analysis"
 	"github.com/querycache/querycache/internal/catalog"
@@ -26,6 +27,7 @@ const (
 	causeWrite    = "a write"
 	causeUnknown  = "a commit whose outcome was unknown"
 	causeOutdated = "a write during a schema change"
+	causeReview   = "a statement that ran without a catalog did more than its text showed"
 	causeSchema   = "the schema or the server changed"
 	causeRemote   = "another instance, or a lapse in touch with them"
 	causeMismatch = "Verify found a mismatch"
@@ -67,8 +69,17 @@ func (c *Cache) InvalidateTables(ctx context.Context, names ...string) error {
 	return errors.Join(errs...)
 }
 
+// maxCoverWait bounds the wait for the catalogs in InvalidateTables. Past it, everything is invalidated.
+const maxCoverWait = 5 * time.Second
+
 // cover returns what a bulk job on the named relation may have changed, in every wrapped database.
 func (c *Cache) cover(ctx context.Context, name analysis.Name) (slots []version.Slot, tables []string, err error) {
+	limit := maxCoverWait
+	if deadline, ok := ctx.Deadline(); ok {
+		limit = min(limit, time.Until(deadline)/2)
+	}
+	ctx, cancel := context.WithTimeout(ctx, limit)
+	defer cancel()
 	connectors := c.openConnectors()
 	known := len(connectors) == 0
 	for _, k := range connectors {

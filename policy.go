@@ -33,7 +33,8 @@ type tableTTL struct {
 	ttl   time.Duration
 }
 
-// CacheAll returns a policy that caches every query that can be cached safely.
+// CacheAll returns a policy that caches every query that can be cached safely. It leaves out
+// those made only of constants, such as SELECT 1, which are sent to see whether the server is there.
 func CacheAll(opts ...Option) Policy { return Policy{all: true, options: optionList{}.with(opts)} }
 
 // CacheMarked returns a policy that caches only marked queries, with these defaults.
@@ -150,6 +151,8 @@ func (p *Policy) rule(reads *catalog.Effects, snapshot *catalog.Snapshot) (r rul
 	}
 	only := under(p.only...)
 	switch {
+	case reads.Constant:
+		r.refusal = "it is made only of constants, as a check on the server's health is"
 	case p.anyOf != nil && !readsAny(p.anyOf...):
 		r.refusal = "it reads none of the tables of Policy.AnyOf"
 	case readsAny(p.except...):

@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"github.com/querycache/querycache/internal/version"
+	"github.com/querycache/querycache/providers"
 )
 
 // This file is the read path: admit, memory, a flight already under way, the shared tier, the database.
@@ -23,6 +24,8 @@ type read struct {
 	// loadedAfter turns down the entries that a refresh is to replace.
 	loadedAfter   time.Duration
 	inTransaction bool
+	// memoryOnly reports an entry that no other instance could use, or could tell to be current.
+	memoryOnly bool
 }
 
 // readRows answers a statement that changes nothing.
@@ -67,11 +70,16 @@ func (c *conn) hit(ctx context.Context, r *request, e *entry, tier Tier) *rows {
 // lead loads a query for whoever joins the flight.
 func (c *conn) lead(ctx context.Context, r *request, q *read, f *flight) (driver.Rows, error) {
 	cache := c.cache
-	defer cache.flights.finish(f, outcome{abandoned: true}) // if there is no other outcome
-	tier, e := MemoryTier, cache.fromMemory(q)              // a flight may have landed since the first look
+	streaming := false
+	defer func() {
+		if !streaming {
+			cache.flights.finish(f, outcome{abandoned: true}) // if there is no other outcome
+		}
+	}()
+	tier, e := MemoryTier, cache.fromMemory(q) // a flight may have landed since the first look
 	if e == nil || !e.fresh(q, cache.now()) {
 		var unlock func()
-		if tier, e = SharedTier, nil; cache.sharesEntries() && !r.marks.refresh {
+		if tier, e = SharedTier, nil; cache.sharesEntries(q) && !r.marks.refresh {
 			e, unlock = cache.awaitShared(ctx, r, q, f)
 		}
 		if unlock != nil {
@@ -106,6 +114,7 @@ func (c *conn) lead(ctx context.Context, r *request, q *read, f *flight) (driver
 	if err != nil {
 		return nil, err
 	}
+	streaming = rows.recording != nil
 	return rows, nil
 }
 
@@ -126,23 +135,49 @@ func (c *conn) load(ctx context.Context, r *request, q *read, f *flight) (*rows,
 	case !r.background:
 		cache.note(ctx, r, Event{Kind: EventMiss})
 	}
-	out, err := c.sendAndBuffer(ctx, r)
-	switch {
-	case err != nil || out.err != nil || !storable:
-	case out.tail != nil:
-		cache.flights.finish(f, outcome{})
-		cache.drop(ctx, q, f)
-	default:
-		e := &entry{key: f.key, set: out.set, depends: cache.dependsOf(r, out.set.Len()), asked: q.asked, stamp: stamp.local, loaded: loaded}
-		kept := cache.keepLoaded(ctx, q, f, e)
-		cache.flights.finish(f, outcome{entry: e})
-		if kept {
-			cache.share(ctx, q, e, stamp.shared)
-			cache.note(ctx, r, Event{Kind: EventStored})
-			c.keepRefreshing(ctx, r, q, false)
-		}
+	pace := firstPacket
+	if storable && cache.needsWhole(r, q, f) {
+		pace = wholeResult
 	}
-	return out, err
+	out, err := c.sendAndBuffer(ctx, r, pace)
+	if err != nil || out.err != nil || !storable {
+		return out, err
+	}
+	if out.held != nil {
+		cache.giveUp(ctx, q, f)
+		return out, nil
+	}
+	// The caller may change the arguments once it has the rows, so they are read now.
+	e := &entry{key: f.key, set: out.set, depends: cache.dependsOf(r, out.set.Len()), asked: q.asked, stamp: stamp.local, loaded: loaded}
+	if out.tail != nil {
+		c.storeWhenRead(ctx, r, q, f, out, e, stamp.shared)
+	} else if cache.store(ctx, r, q, f, e, stamp.shared) {
+		c.keepRefreshing(ctx, r, q, false)
+	}
+	return out, nil
+}
+
+// needsWhole reports that a query's options need its whole result before the caller gets a row.
+func (c *Cache) needsWhole(r *request, q *read, f *flight) bool {
+	o := &q.options
+	return r.background || o.hard > 0 || o.sharedFlight || o.every > 0 || c.fallback(q, f.stale.Load()) != nil
+}
+
+// store ends a flight with its entry, and reports whether that was kept.
+func (c *Cache) store(ctx context.Context, r *request, q *read, f *flight, e *entry, stamp providers.Position) bool {
+	kept := c.keepLoaded(ctx, q, f, e)
+	c.flights.finish(f, outcome{entry: e})
+	if kept {
+		c.share(ctx, q, e, stamp)
+		c.note(ctx, r, Event{Kind: EventStored})
+	}
+	return kept
+}
+
+// giveUp ends a flight whose result is too large to store.
+func (c *Cache) giveUp(ctx context.Context, q *read, f *flight) {
+	c.flights.finish(f, outcome{})
+	c.drop(ctx, q, f)
 }
 
 // errAbandoned says that a flight ended for a reason of its leader's own. It goes no further than readRows.
@@ -168,7 +203,7 @@ func (c *conn) await(ctx context.Context, r *request, q *read, f *flight, own bo
 			if rows := c.stale(ctx, r, q, f, errTimeout); rows != nil {
 				return rows, nil
 			}
-			if c.cache.sharesEntries() { // the leader may yet find one there
+			if c.cache.sharesEntries(q) { // the leader may yet find one there
 				soft, pause = time.After(pause), 2*pause
 			}
 		case <-hard:
@@ -195,7 +230,7 @@ func (c *conn) await(ctx context.Context, r *request, q *read, f *flight, own bo
 	case own && f.err != nil && !f.midStream:
 		return nil, f.err
 	}
-	return c.bypass(ctx, r, "the same query has just failed, was too large, or ran on a standby")
+	return c.bypass(ctx, r, "the same query has just failed, was too large or too slow to share, or ran on a standby")
 }
 
 // after returns a channel that never delivers if d is zero.
@@ -216,7 +251,11 @@ func (c *conn) connectFor(ctx context.Context, r *request) error {
 	if err := c.analyze(ctx, r); err != nil {
 		return err
 	}
-	if r.plan.key != planned || !c.session.Known() || c.keyBase != base || len(r.plan.Settings) > 0 {
+	if r.lookupErr != nil && unavailable(r.lookupErr) {
+		return outage(r.lookupErr) // a pooler takes connections while its server is away
+	}
+	otherKey := r.plan.key != planned || !c.session.Known() || c.keyBase != base || len(r.plan.Settings) > 0
+	if otherKey || c.session.MayHoldLock() || c.session.InUnseenMode() || r.private || r.outdated || c.misread(r) {
 		return errRenewed
 	}
 	return nil

@@ -7,6 +7,7 @@ import (
 	"sync"
 	"time"
 
+	"github.com/querycache/querycache/internal/result"
 	"github.com/querycache/querycache/internal/version"
 )
 
@@ -124,12 +125,12 @@ func (j *job) verify(e *entry) {
 		if err != nil || c.session.State().Standby {
 			return
 		}
-		out, err := c.sendAndBuffer(ctx, r)
+		rows, err := c.sendQuery(ctx, r)
 		if err != nil {
 			return
 		}
-		set, whole := out.set, out.tail == nil
-		if out.Close() != nil {
+		set, whole, err := result.Read(rows, int(cache.config.MaxEntryBytes), &r.plan.columns)
+		if err != nil {
 			return
 		}
 		same := whole && set.SameRows(e.set)
@@ -144,7 +145,8 @@ func (j *job) verify(e *entry) {
 			return
 		}
 		if r.plan.counters.verified.Add(1); !same {
-			cache.invalidate(ctx, slices.DeleteFunc(slices.Clone(e.depends), func(s version.Slot) bool { return s == version.All }), r.plan.tables, causeMismatch)
+			tooWide := func(s version.Slot) bool { return s == version.All || s == version.AnyTable }
+			cache.invalidate(ctx, slices.DeleteFunc(slices.Clone(e.depends), tooWide), r.plan.tables, causeMismatch)
 			cache.drop(ctx, q, new(flight))
 			cache.note(ctx, r, Event{Kind: EventMismatch})
 		}

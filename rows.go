@@ -10,8 +10,8 @@ import (
 	"github.com/querycache/querycache/internal/result"
 )
 
-// rows replays a buffered result. After it comes the rest of the driver's rows, if the result was
-// too large to buffer, or else the error that ended them.
+// rows replays a buffered result. After it comes the rest of the driver's rows, if only the first
+// were buffered, or else the error that ended them.
 type rows struct {
 	conn *conn
 	set  *result.Set // nil once they are closed
@@ -19,8 +19,11 @@ type rows struct {
 	// names is what Columns last returned, and asked counts its calls.
 	names []string
 	asked int
-	tail  driver.Rows
-	err   error
+	// held is a row of the driver's that did not fit in the set. It comes before the tail.
+	held      []driver.Value
+	tail      driver.Rows
+	recording *recording
+	err       error
 	// done is called when the tail is closed, with the error that ended it.
 	done func(error) error
 	// current is the row from the tail that ScanColumn reads.
@@ -54,8 +57,12 @@ func (r *rows) Next(dest []driver.Value) error {
 		r.set.Row(r.next, dest)
 		r.next++
 		return nil
+	case r.held != nil:
+		copy(dest, r.held)
+		r.held = nil
+		return nil
 	case r.tail != nil:
-		return r.note(r.tail.Next(dest))
+		return r.nextFromTail(dest)
 	case r.err != nil:
 		return r.err
 	}
@@ -72,6 +79,9 @@ func (r *rows) note(err error) error {
 
 // Close implements [driver.Rows]. Like pgx's, it returns the error that ended the rows, read or not.
 func (r *rows) Close() error {
+	if r.recording != nil {
+		r.recordRest()
+	}
 	tail, done, ended := r.tail, r.done, r.err
 	if r.asked == 1 && r.next > 0 {
 		r.conn.spareNames = r.names
@@ -86,7 +96,7 @@ func (r *rows) Close() error {
 			return outcome
 		}
 	}
-	return err
+	return cmp.Or(err, ended)
 }
 
 // HasNextResultSet implements [driver.RowsNextResultSet].
@@ -104,7 +114,7 @@ func (r *rows) NextResultSet() error {
 	if err := r.note(tail.NextResultSet()); err != nil {
 		return err
 	}
-	r.set, r.next = result.Empty(result.Describe(tail)), 0
+	r.set, r.next, r.held = result.Empty(result.Describe(tail)), 0, nil
 	return nil
 }
 

@@ -3,60 +3,193 @@ package querycache
 import (
 	"context"
 	"crypto/sha256"
+	"errors"
 	"fmt"
 
+	"github.com/querycache/querycache/internal/backend"
 	"github.com/querycache/querycache/internal/catalog"
 	"github.com/querycache/querycache/internal/session"
 )
 
-// catalogNow returns the current catalog. A session learned under another is forgotten,
-// since its search path depends on which schemas exist and who may use them.
+// This file finds out the catalog and the session that a statement runs under. No lookup may fail
+// the statement, so one that gets no answer leaves the session unknown. That means no caching and
+// broad invalidation. These functions return an error only if the statement could not be sent either.
+
+var errNotVetted = errors.New("querycache: the driver may run all statements in one transaction")
+
+// orient sets the request's catalog, and learns how the session resolves names.
+func (c *conn) orient(ctx context.Context, r *request) error {
+	c.settleTransaction(ctx)
+	for range 2 { // the probe may show that the catalog is of another server
+		r.catalog, r.noCatalog = c.catalogNow(ctx)
+		if c.session.NamesKnown() || c.inTransaction() || !c.worthProbing(r) {
+			return nil
+		}
+		if err := c.learn(ctx, r); err != nil {
+			return err
+		}
+		if r.catalog == nil || r.catalog == c.connector.catalog.Current() {
+			return nil
+		}
+	}
+	return nil
+}
+
+// worthProbing reports whether knowing the session makes a difference to the request.
+func (c *conn) worthProbing(r *request) bool {
+	if r.catalog != nil {
+		return true
+	}
+	if !c.connector.vetted.Load() || errors.Is(r.noCatalog, ErrNotPostgreSQL) {
+		return false
+	}
+	return c.session.State() == nil || r.statement != nil && (r.statement.text.Backslash || r.statement.dated)
+}
+
+// catalogNow returns the current catalog. Inside a transaction it does not wait for one, since the
+// transaction may hold what the catalog's connection needs, such as a pooler's last server.
 func (c *conn) catalogNow(ctx context.Context) (*catalog.Snapshot, error) {
-	snapshot := c.connector.catalog.Current()
+	k := c.connector
+	if !k.vetted.Load() {
+		if err := c.vet(ctx); err != nil {
+			return nil, err
+		}
+	}
+	snapshot := k.catalog.Current()
 	if snapshot == nil {
+		limit := c.cache.config.CatalogWait
+		if c.inTransaction() {
+			limit = 0
+		}
 		var err error
-		if snapshot, err = c.connector.catalog.Await(ctx); err != nil {
+		if snapshot, err = k.catalog.AwaitBriefly(ctx, limit); err != nil {
 			return nil, err
 		}
 	}
 	if c.snapshot != snapshot.ID {
 		c.snapshot = snapshot.ID
-		c.sent.era++
-		c.session.Forget()
+		c.session.Recheck()
 	}
 	return snapshot, nil
 }
 
-// learn finds out the session, unless a transaction is open. It returns an error only if the
-// statement that waits for it could not be sent either. Otherwise a session that it cannot
-// learn stays unknown, which means no caching and broad invalidation.
-func (c *conn) learn(ctx context.Context, snapshot *catalog.Snapshot) error {
-	state := snapshot.Session
-	if c.inner != nil || !c.connector.lazy(c.checkout) {
-		if _, err := c.ready(ctx); err != nil || !c.idle() {
-			return err
-		}
-		var err error
-		if state, err = session.Probe(ctx, c.inner); err != nil {
-			return c.lookupFailed(ctx, err)
-		}
-		if !c.touched {
-			c.connector.compare(state, snapshot)
-		}
+// vet makes sure that the connector's connections do not start in a transaction, before any other lookup is made.
+func (c *conn) vet(ctx context.Context) error {
+	k := c.connector
+	switch {
+	case k.oneTransaction.Load():
+		return catalog.ErrInTransaction
+	case k.vetted.Load():
+		return nil
+	case c.inner == nil || c.tx.status != txIdle:
+		return errNotVetted
 	}
-	c.session.Start(state)
-	c.keyBase = sha256.Sum256(append(state.Digest[:], snapshot.Fingerprint...))
+	inTransaction, err := session.InTransaction(ctx, c.inner)
+	switch {
+	case inTransaction:
+		if k.oneTransaction.CompareAndSwap(false, true) {
+			c.cache.report(ctx, catalog.ErrInTransaction)
+		}
+		return catalog.ErrInTransaction
+	case err != nil && (backend.Unreachable(err) || ctx.Err() != nil):
+		return err
+	}
+	k.vetted.Store(true) // after any other error, the catalog's lookup says what is wrong
 	return nil
 }
 
-// learnEarly is learn for when no statement depends on the outcome yet.
-func (c *conn) learnEarly(ctx context.Context) {
-	if snapshot, err := c.catalogNow(ctx); err == nil && !c.session.Known() {
-		_ = c.learn(ctx, snapshot) // the next statement meets the same error
+// settleTransaction asks whether a transaction is open, if the statements so far have left that unsure.
+func (c *conn) settleTransaction(ctx context.Context) {
+	if c.txStatus() != txUnsure || !c.connector.vetted.Load() {
+		return
+	}
+	switch open, err := session.InTransaction(ctx, c.inner); {
+	case err != nil:
+	case open:
+		c.tx.status = txOpen
+	default:
+		c.endTransaction(ctx, txIdle)
 	}
 }
 
-// learnFor finds out all of the session that a query's key needs, as learn does.
+// learn finds out the session, unless a transaction is open.
+func (c *conn) learn(ctx context.Context, r *request) error {
+	var state *session.State
+	if c.inner == nil {
+		state = c.connector.startingSession(r.catalog)
+	}
+	if state != nil {
+		c.start(state, r.catalog)
+		return nil
+	}
+	if _, err := c.ready(ctx); err != nil || !c.idle() {
+		return err
+	}
+	previous := c.session.State()
+	state, err := session.Probe(ctx, c.inner)
+	if err == nil && state.Standby {
+		err = state.Identify(ctx, c.inner)
+	}
+	if err != nil {
+		return c.lookupFailed(ctx, r, err)
+	}
+	c.connector.catalog.Reachable()
+	c.start(state, r.catalog)
+	c.noteSession(r.catalog)
+	if previous == nil || previous.Server != state.Server {
+		c.connector.noteServer(state)
+	}
+	return nil
+}
+
+func (c *conn) start(state *session.State, snapshot *catalog.Snapshot) {
+	if c.session.State() == nil {
+		c.kept.opening.reading, c.kept.opening.grammar = state.Reading, state.Grammar
+	}
+	c.session.Start(state)
+	if snapshot == nil {
+		c.snapshot = 0 // so that the next catalog has it learned again
+		return
+	}
+	c.snapshot, c.rights = snapshot.ID, snapshot.Rights(state.Role)
+	if !c.metCatalog {
+		c.defaults, c.metCatalog = snapshot.Defaults, true
+	}
+	c.keyBase = sha256.Sum256(fmt.Appendf(state.Digest[:len(state.Digest):len(state.Digest)], "%q %q %q", state.Server, snapshot.Recovered, snapshot.Fingerprint))
+}
+
+// noteServer has the catalog follow the pool, if a connection has come to another server than the catalog's.
+func (k *connector) noteServer(state *session.State) {
+	switch last := k.catalog.Last(); {
+	case last == nil || last.Session.Server == state.Server:
+	case onServerOf(state, last):
+		k.catalog.Renew()
+	default:
+		k.catalog.Moved()
+	}
+}
+
+// onServerOf reports whether a snapshot describes the database that a session is in. A standby
+// has the schema of its primary and of the other standbys.
+func onServerOf(state *session.State, snapshot *catalog.Snapshot) bool {
+	return state.Server == snapshot.Session.Server || state.Standby && state.Database != 0 && state.Database == snapshot.Session.Database
+}
+
+// learnBeforeTransaction finds out the session while the server can still be asked.
+func (c *conn) learnBeforeTransaction(ctx context.Context) {
+	var r request
+	if c.cache.closed.Load() || c.orient(ctx, &r) != nil || r.catalog == nil || r.lookupErr != nil {
+		return // the transaction meets the same error
+	}
+	if !c.session.Known() && c.idle() {
+		_ = c.learn(ctx, &r)
+	}
+	if c.cache.cachesInTransactions.Load() && c.session.LocksInDoubt() && c.idle() {
+		_ = c.learnLocks(ctx, &r)
+	}
+}
+
+// learnFor finds out all of the session that a query's key needs.
 func (c *conn) learnFor(ctx context.Context, r *request) error {
 	if c.inner != nil || len(r.plan.Settings) > 0 {
 		if err := c.connect(ctx); err != nil || !c.idle() {
@@ -64,22 +197,41 @@ func (c *conn) learnFor(ctx context.Context, r *request) error {
 		}
 	}
 	if !c.session.Known() {
-		if err := c.learn(ctx, r.catalog); err != nil || !c.session.Known() {
+		if r.lookupErr != nil {
+			return nil
+		}
+		if err := c.learn(ctx, r); err != nil || !c.session.Known() {
 			return err
 		}
-		if c.session.Names().ID != r.plan.key.names {
+		if c.session.Names().ID != r.plan.key.names || !onServerOf(c.session.State(), r.catalog) {
 			return errRenewed
+		}
+	}
+	if c.session.LocksInDoubt() {
+		if err := c.learnLocks(ctx, r); err != nil {
+			return err
 		}
 	}
 	if !c.session.Has(r.plan.Settings) {
 		if err := c.session.Learn(ctx, c.inner, r.plan.Settings); err != nil {
-			return c.lookupFailed(ctx, err)
+			return c.lookupFailed(ctx, r, err)
 		}
 	}
 	return nil
 }
 
-func (c *conn) lookupFailed(ctx context.Context, err error) error {
+func (c *conn) learnLocks(ctx context.Context, r *request) error {
+	if err := c.session.LearnLocks(ctx, c.inner); err != nil {
+		return c.lookupFailed(ctx, r, err)
+	}
+	if c.session.Known() {
+		c.noteSession(r.catalog)
+	}
+	return nil
+}
+
+func (c *conn) lookupFailed(ctx context.Context, r *request, err error) error {
+	r.lookupErr = err
 	if ctx.Err() == nil {
 		c.cache.report(ctx, fmt.Errorf("querycache: the session's settings could not be read, so the statement is not cached: %w", err))
 	}

@@ -39,7 +39,9 @@ func (c *Cache) moment() moment {
 	return m
 }
 
-func (c *Cache) sharesEntries() bool { return c.feed != nil && c.config.Tiers != MemoryTier }
+func (c *Cache) sharesEntries(q *read) bool {
+	return c.feed != nil && c.config.Tiers != MemoryTier && !q.memoryOnly
+}
 
 func sharedKey(hash uint64) string { return strconv.FormatUint(hash, 36) }
 
@@ -106,7 +108,7 @@ func (c *Cache) fromShared(ctx context.Context, r *request, q *read, f *flight) 
 
 // share stores an entry in the shared tier.
 func (c *Cache) share(ctx context.Context, q *read, e *entry, stamp providers.Position) {
-	if !c.sharesEntries() {
+	if !c.sharesEntries(q) {
 		return
 	}
 	clock, current := c.feed.Current(stamp, e.depends, e.asked)

@@ -13,6 +13,9 @@ type stmt struct {
 
 	inner      driver.Stmt
 	generation int // of the connection that inner belongs to
+	// note is the connection's note on the text, whose hash is given.
+	note *preparation
+	hash uint64
 }
 
 // Prepare implements [driver.Conn].
@@ -25,7 +28,7 @@ func (c *conn) Prepare(sql string) (driver.Stmt, error) {
 func (c *conn) PrepareContext(ctx context.Context, sql string) (driver.Stmt, error) {
 	s := &stmt{conn: c, sql: sql}
 	snapshot := c.connector.catalog.Current()
-	if c.inner == nil && snapshot != nil && c.connector.lazy(c.checkout) {
+	if c.inner == nil && c.connector.startingSession(snapshot) != nil {
 		if known := c.cache.statement(sql).accepted.Load(); known != nil && known.snapshot == snapshot.ID {
 			s.inputs = known.inputs
 			return s, nil
@@ -40,10 +43,9 @@ func (c *conn) PrepareContext(ctx context.Context, sql string) (driver.Stmt, err
 			return nil, err
 		}
 	}
-	if err := s.prepare(ctx); err != nil {
+	if err := s.prepare(ctx, &r); err != nil {
 		return nil, err
 	}
-	c.sending(&r)
 	s.inputs = s.inner.NumInput()
 	if r.catalog != nil && r.plan.passive && !c.touched && !c.inTransaction() {
 		r.statement.accepted.Store(&acceptance{r.catalog.ID, s.inputs})
@@ -59,7 +61,7 @@ type acceptance struct {
 
 func (s *stmt) live() bool { return s.inner != nil && s.generation == s.conn.generation }
 
-func (s *stmt) prepare(ctx context.Context) (err error) {
+func (s *stmt) prepare(ctx context.Context, r *request) (err error) {
 	if s.live() {
 		return nil
 	}
@@ -69,10 +71,16 @@ func (s *stmt) prepare(ctx context.Context) (err error) {
 	} else {
 		inner, err = s.conn.inner.Prepare(s.sql)
 	}
-	if err == nil {
-		s.inner, s.generation = inner, s.conn.generation
+	if err != nil {
+		return err
 	}
-	return err
+	s.inner, s.generation = inner, s.conn.generation
+	s.note = s.conn.noteSending(r, true)
+	if s.note != nil {
+		s.hash = r.statement.hash
+		s.note.stmts++
+	}
+	return nil
 }
 
 // Close implements [driver.Stmt].
@@ -80,7 +88,12 @@ func (s *stmt) Close() error {
 	if !s.live() {
 		return nil
 	}
-	return s.inner.Close()
+	err := s.inner.Close()
+	if s.note != nil && err == nil {
+		s.note.stmts--
+		s.conn.kept.release(s.hash, s.note)
+	}
+	return err
 }
 
 // NumInput implements [driver.Stmt].
@@ -114,20 +127,22 @@ func (s *stmt) Exec(args []driver.Value) (driver.Result, error) {
 	return s.ExecContext(context.Background(), namedValues(args))
 }
 
-func (s *stmt) sendQuery(ctx context.Context, args []driver.NamedValue) (driver.Rows, error) {
-	if err := s.prepare(ctx); err != nil {
+func (s *stmt) sendQuery(ctx context.Context, r *request) (driver.Rows, error) {
+	if err := s.prepare(ctx, r); err != nil {
 		return nil, err
 	}
+	args := r.args
 	if queryer, ok := s.inner.(driver.StmtQueryContext); ok {
 		return queryer.QueryContext(ctx, args)
 	}
 	return s.inner.Query(plainValues(args)) //nolint:staticcheck // the driver has nothing newer
 }
 
-func (s *stmt) sendExec(ctx context.Context, args []driver.NamedValue) (driver.Result, error) {
-	if err := s.prepare(ctx); err != nil {
+func (s *stmt) sendExec(ctx context.Context, r *request) (driver.Result, error) {
+	if err := s.prepare(ctx, r); err != nil {
 		return nil, err
 	}
+	args := r.args
 	if execer, ok := s.inner.(driver.StmtExecContext); ok {
 		return execer.ExecContext(ctx, args)
 	}

@@ -7,12 +7,14 @@ import (
 	"slices"
 	"strings"
 	"sync/atomic"
+	"unicode/utf8"
 
 	"github.com/cespare/xxhash/v2"
 	"github.com/jackc/pgx/v5"
 	"github.com/maypok86/otter/v2"
 
 	"github.com/querycache/querycache/internal/analysis"
+	"github.com/querycache/querycache/internal/backend"
 	"github.com/querycache/querycache/internal/bounded"
 	"github.com/querycache/querycache/internal/catalog"
 	"github.com/querycache/querycache/internal/result"
@@ -38,6 +40,7 @@ type statement struct {
 	clock     bool              // a literal in a query may name the clock
 	dated     bool              // a literal in a query may be a time
 	skipped   bool              // by Policy.Skip
+	foreign   bool              // a name in it may be outside ASCII
 	directive *marks
 	size      int
 	last      atomic.Pointer[plan]
@@ -61,6 +64,8 @@ type plan struct {
 	tables []string
 	// passive reports that it changes nothing: no table, not the session, not the transaction.
 	passive bool
+	// guessed reports that it was made without a catalog, and so is to be reviewed.
+	guessed bool
 	columns result.Memo
 	ruling  ruling
 	// counters is nil in a plan that is not remembered.
@@ -72,10 +77,13 @@ type planKey struct {
 	names           [sha256.Size]byte
 }
 
+// ddl reports that it invalidates everything because it changes the schema.
+func (p *plan) ddl() bool { return strings.HasPrefix(p.Everything, analysis.ReasonDDL) }
+
 func (s *statement) Size() int { return s.size }
 func (s *shape) Size() int     { return s.size }
 func (p *plan) Size() int {
-	return 1024 + 160*(len(p.Relations)+len(p.Writes)) + 4*(len(p.Depends)+len(p.Bumps))
+	return 1024 + 160*(len(p.Relations)+len(p.Writes)) + 32*len(p.Bindings) + 4*(len(p.Depends)+len(p.Bumps))
 }
 
 type statements struct {
@@ -120,12 +128,19 @@ func (c *Cache) statement(sql string) *statement {
 		st.digest, st.clock = sha256.Sum256([]byte(sql)), analysis.LiteralsNameClock(sql)
 		st.dated, st.skipped = st.text.HasDateLiteral(), c.config.Policy.skipped(sql)
 	}
+	// In some encodings, a backslash can be the second byte of a character.
+	literalsMatter := !st.shape.Shared || strings.Contains(sql, `\`)
+	st.foreign = !isASCII(st.text.Shape) || literalsMatter && !isASCII(sql)
 	st.directive = directiveOf(st.text.Comments)
 	// Most writes with literals never come again, so one is remembered only when it does.
 	if remember && (st.shape.Query || s.seen[st.hash%uint64(len(s.seen))].Swap(st.hash) == st.hash) {
 		s.texts.Set(sql, st)
 	}
 	return st
+}
+
+func isASCII(s string) bool {
+	return !strings.ContainsFunc(s, func(c rune) bool { return c >= utf8.RuneSelf })
 }
 
 func (s *statements) parse(parsed *analysis.Statement, length int) *shape {
@@ -206,6 +221,13 @@ options:
 			*recent = r.statement
 		}
 	}
+	// pgx takes the name of a statement that was prepared on the connection in place of a text.
+	r.named = false
+	if r.statement.shape.Count < 0 && c.underPgx != nil {
+		if text, found := backend.PreparedAs(c.underPgx, sql); found {
+			r.statement, r.named = c.cache.statement(text), true
+		}
+	}
 }
 
 // analyze finds out what a request does in this session.
@@ -213,35 +235,37 @@ func (c *conn) analyze(ctx context.Context, r *request) error {
 	r.marks = marksOf(ctx)
 	c.identify(ctx, r)
 	st := r.statement
-	if r.plan = st.shape.blind; r.plan != nil && !st.text.Backslash {
+	r.plan, r.bindings, r.outdated = st.shape.blind, nil, false
+	if r.plan != nil && !st.text.Backslash {
 		if st.shape.Control == analysis.Begin {
-			c.learnEarly(ctx) // inside the transaction it will be too late
+			c.learnBeforeTransaction(ctx)
 		}
 		return nil
 	}
-	snapshot, cause := c.catalogNow(ctx)
-	if cause == nil && !c.session.NamesKnown() && !c.inTransaction() {
-		if err := c.learn(ctx, snapshot); err != nil {
-			return err
-		}
+	if err := c.orient(ctx, r); err != nil {
+		return err
 	}
 	state := c.session.State()
+	r.recoded = !c.session.UTF8()
 	switch {
 	case st.text.Backslash && !c.session.StandardStrings():
 		r.statement, r.plan = backslashEscapes, backslashEscapes.shape.blind
 	case r.plan != nil:
-	case cause != nil:
-		r.plan = c.planBlind(st, "the catalog is not available")
-	case state != nil && state.Database != snapshot.Session.Database:
-		r.plan = newPlan(st.shape.Statement, catalog.Blind(st.shape.Statement, "its connector leads to more than one database"), planKey{})
+	case r.catalog == nil:
+		c.planBlind(r, "the catalog is not available")
+	case state != nil && !onServerOf(state, r.catalog):
+		c.planBlind(r, "its connection leads to another server or database than the catalog's")
+	case st.foreign && c.session.Recodes():
+		c.planBlind(r, "it has a name outside ASCII, and client_encoding is not UTF8")
 	default:
 		names := c.session.Names()
-		r.plan = c.planFor(st, snapshot, names)
-		if r.hidden = r.plan.Hides && c.reachesHidden(st, r.plan); r.hidden {
-			r.plan = c.planFor(st, snapshot, session.NewNames(names.Path, false, names.Temps))
+		r.plan = c.planFor(st, r.catalog, names)
+		r.bindings = r.plan.Bindings
+		r.outdated = c.outdated(r)
+		if r.outdated {
+			r.plan = c.planFor(st, r.catalog, session.NewNames(names.Path, false, names.Temps))
 		}
 	}
-	r.catalog, r.noCatalog, r.recoded = snapshot, cause, !c.session.UTF8()
 	return nil
 }
 
@@ -267,12 +291,10 @@ func (c *conn) planFor(st *statement, snapshot *catalog.Snapshot, names *session
 	return p
 }
 
-// planBlind plans without a current catalog. A query that wrote nothing under the last one is
-// taken to write nothing still, or every read would empty the other instances' caches.
-func (c *conn) planBlind(st *statement, cause string) *plan {
-	parsed := st.shape.Statement
-	if last := c.connector.catalog.Last(); last != nil && parsed.Query && c.planFor(st, last, c.session.Names()).passive {
-		return newPlan(parsed, &catalog.Effects{Uncacheable: cause}, planKey{})
-	}
-	return newPlan(parsed, catalog.Blind(parsed, cause), planKey{})
+// planBlind plans without a catalog that can be relied on.
+func (c *conn) planBlind(r *request, cause string) {
+	parsed := r.statement.shape.Statement
+	effects := catalog.Presume(c.connector.catalog.Last(), parsed, c.session.Names(), c.cache.declarations, cause)
+	r.plan, r.bindings = newPlan(parsed, effects, planKey{}), effects.Bindings
+	r.plan.guessed, r.plan.passive = true, false // the write path sees it to the end of its transaction
 }

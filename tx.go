@@ -38,6 +38,8 @@ type transaction struct {
 	// cacheable reports that each query sees what is committed when it starts, and nothing
 	// else but the writes in slots.
 	cacheable bool
+	// unplanned are the statements that have run in it without a catalog.
+	unplanned unplanned
 }
 
 // maxRowSlots bounds the slots with which a transaction invalidates by row.
@@ -101,7 +103,7 @@ func (c *conn) txStatus() txStatus {
 func (c *conn) inTransaction() bool { return c.txStatus() != txIdle }
 
 // follow notes what a statement did to the transaction.
-func (c *conn) follow(s *analysis.Statement, wasIdle bool, err error) {
+func (c *conn) follow(ctx context.Context, s *analysis.Statement, wasIdle bool, err error) {
 	single := s.Count == 1
 	switch {
 	case s.Control == analysis.Stay:
@@ -116,8 +118,7 @@ func (c *conn) follow(s *analysis.Statement, wasIdle bool, err error) {
 	chained := single && err == nil && (s.Control == analysis.CommitChain || s.Control == analysis.RollbackChain)
 	switch {
 	case !c.inTransaction(), chained:
-		c.tx = transaction{status: c.tx.status}
-		c.session.EndTransaction()
+		c.endTransaction(ctx, c.tx.status)
 	case s.Control != analysis.Stay:
 		isolation := s.Isolation
 		if isolation == "" && c.session.Known() {
@@ -125,6 +126,14 @@ func (c *conn) follow(s *analysis.Statement, wasIdle bool, err error) {
 		}
 		c.tx.cacheable = single && wasIdle && isolation == "read committed"
 	}
+}
+
+func (c *conn) endTransaction(ctx context.Context, status txStatus) {
+	if c.tx.unplanned.byKey != nil {
+		c.connector.review(ctx, c.tx.unplanned)
+	}
+	c.tx = transaction{status: status}
+	c.session.EndTransaction()
 }
 
 func control(what analysis.Control, isolation string) *statement {
@@ -156,7 +165,7 @@ func (c *conn) BeginTx(ctx context.Context, options driver.TxOptions) (driver.Tx
 	if _, err := c.ready(ctx); err != nil {
 		return nil, err
 	}
-	c.learnEarly(ctx)
+	c.learnBeforeTransaction(ctx)
 	st := beginOther
 	if level := sql.IsolationLevel(options.Isolation); level == sql.LevelDefault {
 		st = beginDefault

@@ -41,6 +41,9 @@ type write struct {
 	shape   *shape
 	plan    *plan
 	wasIdle bool
+	text    uint64 // the hash
+	// before is the transaction as it was without this statement.
+	before transaction
 
 	// These are set if it may commit.
 	hold   version.Hold
@@ -63,11 +66,16 @@ func (c *conn) write(ctx context.Context, r *request, send func() error) (err er
 
 func (c *conn) beginWrite(ctx context.Context, r *request) (write, error) {
 	status, versions := c.txStatus(), c.cache.versions
-	w := write{conn: c, shape: r.statement.shape, plan: r.plan, wasIdle: status == txIdle}
+	w := write{conn: c, shape: r.statement.shape, plan: r.plan, wasIdle: status == txIdle, text: r.statement.hash, before: c.tx}
 	if r.plan.Everything == "" && (r.marks.skipInvalidation || r.statement.directive.skipInvalidation) {
 		c.tx.cacheable = false // it must still see its own write
 	} else {
 		c.tx.add(r, c.cache.config.PerTable)
+	}
+	if r.plan.guessed {
+		names := c.session.Names()
+		c.tx.unplanned.add(unplannedKey{w.shape.id, names.ID, len(r.plan.Bumps) == 0}, unplannedStatement{w.shape, names})
+		c.tx.cacheable = false
 	}
 	if len(c.tx.slots) == 0 || status == txOpen && !w.shape.Commits {
 		return w, nil
@@ -100,7 +108,7 @@ func (c *conn) refuse(ctx context.Context, r *request, cause error) error {
 	case c.inTransaction():
 		_, _ = backend.Query(ctx, c.inner, "ROLLBACK")
 	}
-	c.follow(rollback.shape.Statement, false, nil)
+	c.follow(ctx, rollback.shape.Statement, false, nil)
 	if ctx.Err() != nil {
 		return ctx.Err()
 	}
@@ -111,33 +119,51 @@ func (c *conn) refuse(ctx context.Context, r *request, cause error) error {
 // and then fail, and so can a procedure.
 func (w *write) end(ctx context.Context, err error) error {
 	c := w.conn
-	// A statement that names something missing fails before it does anything.
-	void := w.plan.Missing && w.shape.Count == 1 && !w.shape.Procedural && strings.HasPrefix(backend.SQLState(err), "42")
+	if w.void(err) {
+		if w.slots != nil {
+			w.release(nil)
+		}
+		c.tx = w.before
+		return err
+	}
 	var announcement feed.Announcement
 	switch {
 	case w.slots == nil:
-	case void && w.wasIdle, c.neverSent(err):
+	case c.neverSent(err):
 		w.release(nil)
-	case c.outcomeUnknown(err):
+	case c.outcomeUnknown(ctx, err):
 		w.endLater(c.session.State())
 	default:
 		announcement = w.invalidate(ctx)
 	}
-	if !void && !w.plan.Change.None() {
+	if !w.plan.Change.None() {
 		c.session.Apply(&w.plan.Change, err == nil)
 		if w.plan.Change.Lasts() {
 			c.touch()
 		}
-		if w.plan.Change.TempsChange {
-			c.sent.era++
+		if w.plan.Change.TempsChange && !w.plan.guessed || len(w.plan.Change.Temps) > 0 {
+			c.kept.temps++
 		}
 	}
+	if w.plan.Missing && w.wasIdle {
+		c.kept.excuse(w.text, c.cache.versions.Stamp())
+	}
 	c.followPrepared(w.shape.Statement, w.plan, err)
-	c.follow(w.shape.Statement, w.wasIdle, err)
+	c.follow(ctx, w.shape.Statement, w.wasIdle, err)
 	if cause := announcement.Settle(); cause != nil && err == nil {
 		return fmt.Errorf("%w: %s", ErrWriteUnannounced, cause.Error())
 	}
 	return err
+}
+
+// void reports that the server refused the statement before it did anything: for its syntax, or for
+// a name that the catalog lacks too.
+func (w *write) void(err error) bool {
+	if err == nil {
+		return false
+	}
+	lacksName := w.plan.Missing && w.shape.Count == 1 && !w.shape.Procedural && strings.HasPrefix(backend.SQLState(err), "42")
+	return lacksName || w.shape.Count < 0 && backend.RefusedByGrammar(err)
 }
 
 func (w *write) invalidate(ctx context.Context) feed.Announcement {
@@ -155,7 +181,7 @@ func (w *write) release(written []version.Slot) (announcement feed.Announcement)
 }
 
 func (c *conn) followPrepared(s *analysis.Statement, p *plan, err error) {
-	if s.DeallocatesAll || p.Everything != "" && (!p.Missing || err == nil) && !strings.HasPrefix(p.Everything, analysis.ReasonDDL) {
+	if s.DeallocatesAll || p.Everything != "" && (!p.Missing || err == nil) && !p.ddl() {
 		c.prepared = nil // dynamic SQL can prepare statements too
 	}
 	for name, prepared := range s.Prepares {
@@ -174,8 +200,7 @@ func (c *conn) neverSent(err error) bool {
 }
 
 // outcomeUnknown reports that the server may still be working on the statement.
-func (c *conn) outcomeUnknown(err error) bool {
-	_, canTell := c.inner.(driver.Validator)
+func (c *conn) outcomeUnknown(ctx context.Context, err error) bool {
 	switch {
 	case err == nil:
 		return false
@@ -185,8 +210,15 @@ func (c *conn) outcomeUnknown(err error) bool {
 		return c.pg.IsClosed()
 	case backend.SQLState(err) != "":
 		return backend.Unreachable(err)
+	case backend.Unreachable(err) || !c.IsValid():
+		return true
 	}
-	return !canTell || !c.IsValid() || backend.Unreachable(err)
+	if _, canTell := c.inner.(driver.Validator); canTell {
+		return false
+	}
+	// The error may be one of the arguments. If the server answers something else, the statement is over.
+	_, err = backend.Query(ctx, c.inner, "SHOW server_version")
+	return err != nil
 }
 
 // endLater keeps the write pending until its server process is done or, where that cannot be

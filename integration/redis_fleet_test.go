@@ -104,7 +104,7 @@ func sharing(store *redisstore.Store, settings ...setting) querycache.Config {
 // awaitLease returns once the instance serves from its cache.
 func (i instance) awaitLease(t testing.TB) instance {
 	t.Helper()
-	i.probe(t, `SELECT 'leased'`).comesToHit("leased")
+	i.probe(t, `SELECT lower('leased')`).comesToHit("leased")
 	return i
 }
 

@@ -63,7 +63,7 @@ func (f *fleet) sharingRig(t *testing.T, config querycache.Config, opts ...connO
 	steady(&config)
 	r := f.rig(t, config, opts...)
 	never := querycache.TTLFunc(func(querycache.Result, time.Duration) time.Duration { return 0 })
-	lease := r.ask(`SELECT 'leased'`).with(never)
+	lease := r.ask(`SELECT lower('leased')`).with(never)
 	eventually(t, "the instance holds a lease", func() bool { return lease.try().kind == querycache.EventMiss })
 	r.events.take()
 	return r

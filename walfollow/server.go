@@ -41,6 +41,12 @@ func (f *Follower) inspect(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
+	if err := state.Identify(ctx, conn); err != nil {
+		return err
+	}
+	if state.Database == 0 {
+		return errors.New("the role may not read the cluster's identifier: run GRANT EXECUTE ON FUNCTION pg_control_system() TO " + pgx.Identifier{f.server.User}.Sanitize())
+	}
 	f.database = state.Database
 	row, err := backend.QueryRow(ctx, conn, "SHOW wal_level", 1)
 	switch {

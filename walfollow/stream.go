@@ -77,7 +77,8 @@ func (f *Follower) openStream(ctx context.Context) (*stream, error) {
 		commits: make(chan commit, maxCommits), progress: make(chan struct{}, 1),
 	}
 	s.catalog = catalog.NewMonitor(catalog.MonitorConfig{
-		Connect: f.connect, Versions: f.insides.Versions, Interval: f.insides.SchemaInterval, Loaded: func() {}, Failed: f.insides.Report,
+		Connect: f.connect, Versions: f.insides.Versions, Interval: f.insides.SchemaInterval, Failed: f.insides.Report,
+		Loaded: func() {}, Checked: func() {},
 		Changed: func() { f.insides.Invalidate(version.Everything(), nil, "the schema or the server changed") },
 	})
 	if err := s.start(ctx); err != nil {

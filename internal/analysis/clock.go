@@ -8,6 +8,34 @@ import (
 // NamesClock reports whether PostgreSQL might read s as a time that depends on the clock:
 // 'now', 'today', 'tomorrow' or 'yesterday', alone or inside an array, a range or a row.
 func NamesClock[Text string | []byte](s Text) bool {
+	return hasClockWord(s) || splitsWord(s) && hasClockWord(unescape.Replace(string(s)))
+}
+
+var unescape = strings.NewReplacer(`\`, "", `"`, "")
+
+// splitsWord reports an array, a range or a row with quotes or backslashes between two letters.
+// The server takes those out, so {"n\ow"} holds the word "now".
+func splitsWord[Text string | []byte](s Text) bool {
+	first := 0
+	for first < len(s) && isSpace(s[first]) {
+		first++
+	}
+	if first == len(s) || s[first] != '{' && s[first] != '[' && s[first] != '(' {
+		return false
+	}
+	for i := first + 1; i < len(s); i++ {
+		start := i
+		for i < len(s) && (s[i] == '\\' || s[i] == '"') {
+			i++
+		}
+		if i > start && i < len(s) && isLetter(s[start-1]) && isLetter(s[i]) {
+			return true
+		}
+	}
+	return false
+}
+
+func hasClockWord[Text string | []byte](s Text) bool {
 	now, prose := false, false
 	for i := 0; i < len(s); i++ {
 		start, hasO := i, false
@@ -68,8 +96,9 @@ func roughValue(token string) (string, bool) {
 	if token[0]|0x20 == 'u' || strings.Contains(strings.NewReplacer("''", "", `\'`, "").Replace(body), "'") {
 		return "", false
 	}
-	body = strings.NewReplacer(`\\`, " ", `\n`, " ", `\r`, " ", `\t`, " ", `\'`, " ").Replace(body)
-	return body, !slices.Contains([]byte(body), '\\')
+	known := []string{`\n`, " ", `\r`, " ", `\t`, " ", `\'`, " "}
+	unknown := strings.Contains(strings.NewReplacer(append(known, `\\`, "")...).Replace(body), `\`)
+	return strings.NewReplacer(append(known, `\\`, `\`)...).Replace(body), !unknown
 }
 
 // HasDateLiteral reports whether a string constant could be a time, an interval or an amount,

@@ -11,8 +11,17 @@ type Facts struct {
 	Casts     []Cast
 	// Fields are the names after a dot: a column, or a function called as row.function.
 	Fields []Field
-	// Aliases are the names that subqueries and alias lists give to columns.
-	Aliases []string
+	// Columns are the names of the columns that it mentions. Positional counts the leading columns
+	// that it may reach without their names, as an INSERT without a column list does.
+	Columns    []string
+	Positional int
+	// Aliases are the columns that subqueries, functions in FROM and alias lists make.
+	Aliases []Alias
+	// Ranges are the names that stand for a whole row.
+	Ranges []string
+	// Derived reports a subquery or a function in FROM, a WITH or an alias list. Without them,
+	// every column is one of a table's or a view's own.
+	Derived bool
 	// Sets are the settings that it changes.
 	Sets []Set
 	// Temps are the temporary relations that it creates.
@@ -28,6 +37,21 @@ type Facts struct {
 	Defines bool
 	// TempsChange reports that it creates or drops temporary relations.
 	TempsChange bool
+	// Unlocks reports that it releases the session's advisory locks, as DISCARD ALL does.
+	Unlocks bool
+	// InfersTypes reports parameters, or variables declared with %TYPE. The server gives them
+	// their types once, from the columns and functions of that moment.
+	InfersTypes bool
+	// Dated reports a function's body with a literal that the session's settings give a meaning to.
+	Dated bool
+	// ReadsRole reports CURRENT_USER and its relatives.
+	ReadsRole bool
+}
+
+// An Alias is a column that the statement itself makes.
+type Alias struct {
+	Name   string
+	Source Operand
 }
 
 // A Read is one mention of a relation that is read.
@@ -78,6 +102,16 @@ type Call struct {
 	Local bool
 	// Operand describes the only argument, in case the function turns out to be a cast.
 	Operand Operand
+	// Arguments describe the arguments, if they are all given by position.
+	Arguments []Argument
+}
+
+// An Argument says where the type of a function's argument comes from. At most one field is
+// set, and none if the text does not show it.
+type Argument struct {
+	Column string
+	Cast   Name
+	Call   Name
 }
 
 // A Cast is a conversion to a type.

@@ -40,9 +40,11 @@ func (w *walker) pinFrom(n *node) {
 	w.pinAll(&from, n.get("whereClause"))
 	// An ON sees only its own join's relations, and a name that it does not find there may be an
 	// outer query's. So it counts only in the outermost query, and only with a qualified name.
-	from.merged = true
 	for i := 0; i < len(from.joins) && !from.outer && w.depth == 1; i++ {
-		w.pinAll(&from, from.joins[i])
+		var joined fromList
+		joined.add(from.joins[i])
+		joined.merged = true
+		w.pinAll(&joined, from.joins[i].get("quals"))
 	}
 	if w.depth == 1 && n.name == "SelectStmt" && n.get("groupClause") == nil && n.get("havingClause") == nil {
 		w.outermost, w.sole = from.relations, len(items) == 1 && items[0].only().name == "RangeVar"
@@ -74,7 +76,7 @@ func (f *fromList) add(item *node) {
 		f.merged = f.merged || item.get("usingClause") != nil || item.is("isNatural")
 		f.add(item.get("larg").only())
 		f.add(item.get("rarg").only())
-		f.joins = append(f.joins, item.get("quals"))
+		f.joins = append(f.joins, item)
 	}
 }
 

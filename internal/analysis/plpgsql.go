@@ -17,10 +17,6 @@ const standIn = "querycache_variable"
 // parseBody parses PL/pgSQL. The parser has no catalog, so it does not know which variables
 // are rows or cursors and refuses some valid bodies. Those are rewritten and tried again.
 func parseBody(body string, args []string, trigger bool) (*node, error) {
-	if text := Scan(body); text.Err != nil {
-		return nil, text.Err
-	}
-	body = withoutComments(body)
 	words := codeTokens(body)
 	blocks := 0
 	for _, word := range words {
@@ -94,61 +90,4 @@ func replaceTokens(sql string, pattern []string, replacement string) string {
 		}
 	}
 	return b.String() + sql[done:]
-}
-
-// withoutCursors turns the cursor statements of a body, which the parser refuses, into plain
-// ones that hold the same SQL. It reports whether the body opens or moves a cursor by hand.
-func withoutCursors(body string) (rewritten string, manual bool) {
-	var b strings.Builder
-	tokens, done := codeTokens(body), 0
-	replace := func(first, last int, text string) {
-		b.WriteString(body[done:tokens[first].end-len(tokens[first].text)] + text)
-		done = tokens[last].end
-	}
-	var declared []string
-	for i := 1; i+2 < len(tokens); i++ {
-		word, rest := tokens[i].text, tokens[i:]
-		starts := isWord(tokens[i-1].text, ";", "begin", "then", "else", "loop")
-		switch {
-		case tokens[i].end <= done, isWord(word, "in") && tokens[i-1].end <= done:
-		case startsWith(rest[1:], "cursor"), startsWith(rest[1:], "scroll", "cursor"), startsWith(rest[1:], "no", "scroll", "cursor"):
-			declared = append(declared, word)
-		case isWord(word, "in") && isWord(rest[1].text, declared...) && isWord(rest[2].text, "loop", "("):
-			replace(i-1, i+1, standIn+" IN SELECT "+rowIf(rest[2].text == "("))
-		case starts && isWord(word, "open") && isLetter(rest[1].text[0]):
-			manual = true
-			if n := slices.IndexFunc(rest[:min(5, len(rest))], func(t placedToken) bool { return isWord(t.text, "for", "(", ";") }); n > 0 && isWord(rest[n].text, "for") {
-				replace(i, i+n, "")
-			} else {
-				replace(i, i+1, "PERFORM "+rowIf(rest[2].text == "("))
-			}
-		case starts && isWord(word, "fetch", "move", "close") && isLetter(rest[1].text[0]):
-			// A count in brackets may call a function, so such a statement is left to fail.
-			if n := slices.IndexFunc(rest, func(t placedToken) bool { return t.text == ";" || t.text == "(" }); n > 0 && rest[n].text == ";" {
-				manual = true
-				replace(i, i+n, "NULL;")
-			}
-		}
-	}
-	return b.String() + body[done:], manual
-}
-
-func rowIf(arguments bool) string {
-	if arguments {
-		return "ROW"
-	}
-	return "1"
-}
-
-// withoutComments spares the parser deeply nested comments, which take it quadratic time.
-func withoutComments(sql string) string {
-	var b strings.Builder
-	t := tokenizer{sql: sql}
-	for kind, token := t.next(); kind != tokenEnd; kind, token = t.next() {
-		if kind == tokenComment {
-			token = " "
-		}
-		b.WriteString(token)
-	}
-	return b.String()
 }

@@ -33,7 +33,7 @@ func AnalyzePLpgSQL(body string, args []string, trigger bool) *Routine {
 // fragment adds the facts of SQL that stands in a body.
 func (w *walker) fragment(sql string) {
 	text := Scan(sql)
-	inner := walker{facts: w.facts, statement: new(Statement), nested: true}
+	inner := walker{facts: w.facts, statement: new(Statement), nested: true, inBody: true}
 	statements, err := inner.parse(&text)
 	if err != nil {
 		w.facts.obscure("its body could not be parsed: " + err.Error())
@@ -41,6 +41,7 @@ func (w *walker) fragment(sql string) {
 	for i := range statements {
 		inner.command(statements[i].get("stmt").only())
 	}
+	w.facts.Dated = w.facts.Dated || text.HasDateLiteral()
 	if LiteralsNameClock(sql) {
 		w.facts.refuse(ReasonClock)
 	}
@@ -48,15 +49,27 @@ func (w *walker) fragment(sql string) {
 
 // plpgsql adds the facts of a body. It returns the tree, if that shows every assignment.
 func (w *walker) plpgsql(body string, args []string, trigger bool) *node {
+	if text := Scan(body); text.Err != nil {
+		w.facts.obscure("its body could not be parsed: " + text.Err.Error())
+		return nil
+	}
+	body, initialValues := simplifyDeclarations(withoutComments(body))
 	body, cursors := withoutCursors(body)
 	tree, err := parseBody(body, args, trigger)
 	if err != nil {
 		w.facts.obscure("its body could not be parsed: " + err.Error())
 		return nil
 	}
+	for _, value := range initialValues {
+		w.fragment("SELECT " + value)
+	}
+	w.facts.Derived = true // a name may be a variable
+	w.copiedTypes(body)
+	unaccounted := countQueryMarks(body)
 	tree.each(func(n *node) {
 		switch n.name {
 		case "PLpgSQL_expr":
+			unaccounted -= countQueryMarks(n.str("query"))
 			w.expression(n.str("query"), n.num("parseMode"))
 		case "typname":
 			if n.text != "UNKNOWN" && !strings.Contains(n.text, "%") {
@@ -66,11 +79,25 @@ func (w *walker) plpgsql(body string, args []string, trigger bool) *node {
 			w.facts.obscure(reasonDynamic)
 		}
 	})
+	if unaccounted > 0 {
+		w.facts.obscure("the parser left out a part of its body")
+	}
 	if cursors {
 		w.facts.refuse("it uses a cursor")
 		return nil
 	}
 	return tree
+}
+
+// copiedTypes records the columns that variables take their types from.
+func (w *walker) copiedTypes(body string) {
+	tokens := codeTokens(body)
+	for i := 3; i < len(tokens); i++ {
+		if startsWith(tokens[i:], "%", "type") && tokens[i-2].text == "." {
+			name, _ := ParseName(tokens[i-1].text)
+			w.facts.InfersTypes, w.facts.Columns = true, add(w.facts.Columns, name.Name)
+		}
+	}
 }
 
 // variableType records the type of a variable, whose constraints run at each assignment.
@@ -116,7 +143,7 @@ func returnsOwnRow(body string) bool {
 			!startsWith(rest, "coalesce", "(", "new", ",", "old", ")", ";") {
 			return false
 		}
-		if isWord(tokens[i].text, "alias") {
+		if startsWith(tokens[i:], "alias", "for") {
 			return false
 		}
 	}

@@ -125,6 +125,8 @@ func (w *walker) command(n *node) {
 	case "ExplainStmt":
 		if option(n.get("options"), "analyze") != nil {
 			w.command(n.get("query").only())
+		} else {
+			w.walkKids(n.get("query", "ExecuteStmt", "params")) // these are evaluated in any case
 		}
 	case "CallStmt":
 		w.statement.Procedural = true
@@ -236,7 +238,7 @@ func (w *walker) set(n *node) {
 
 func (w *walker) discard(target string) {
 	if target == "DISCARD_ALL" {
-		w.facts.Sets = append(w.facts.Sets, Set{})
+		w.facts.Sets, w.facts.Unlocks = append(w.facts.Sets, Set{}), true
 		w.deallocateAll()
 	}
 	w.facts.TempsChange = w.facts.TempsChange || target == "DISCARD_ALL" || target == "DISCARD_TEMP"
@@ -324,6 +326,8 @@ func (s *Statement) Executing(prepared map[string]*Statement) *Statement {
 		f.Reads, f.Writes = slices.Concat(f.Reads, p.Reads), slices.Concat(f.Writes, p.Writes)
 		f.Calls, f.Operators = slices.Concat(f.Calls, p.Calls), slices.Concat(f.Operators, p.Operators)
 		f.Casts, f.Fields = slices.Concat(f.Casts, p.Casts), slices.Concat(f.Fields, p.Fields)
+		f.Columns, f.Aliases = slices.Concat(f.Columns, p.Columns), slices.Concat(f.Aliases, p.Aliases)
+		f.Derived = true
 		f.Temps, f.TempsChange = slices.Concat(f.Temps, p.Temps), f.TempsChange || p.TempsChange
 		f.obscure(p.Opaque)
 	}

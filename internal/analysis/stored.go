@@ -74,7 +74,15 @@ func (s *Stored) visit(n *node) {
 	case "SQLVALUEFUNCTION":
 		if n.num("op") < firstNonClockValue {
 			s.refuse(ReasonClock)
+		} else {
+			s.ReadsRole = true
 		}
+	case "TABLEFUNC":
+		s.filledFromText(n.get("coltypes"))
+	case "funccoltypes":
+		s.filledFromText(n)
+	case "JSONRETURNING":
+		s.Casts = append(s.Casts, Cast{Type: oidAt(n, "typid"), Operand: Operand{Computed: true}})
 	case "ROWMARKCLAUSE":
 		s.refuse(reasonLocks)
 	case "TABLESAMPLECLAUSE":
@@ -82,6 +90,15 @@ func (s *Stored) visit(n *node) {
 	case "varattno":
 		if number := n.num(); number < 0 && number != -2 && number != -6 { // xmin and tableoid hold still
 			s.refuse(reasonSystem)
+		}
+	}
+}
+
+// filledFromText records the column types of XMLTABLE, or of a function such as jsonb_to_record.
+func (s *Stored) filledFromText(types *node) {
+	for _, item := range types.only().list() {
+		if name := oidAt(&item); name.OID != 0 { // the list begins with a letter
+			s.Casts = append(s.Casts, Cast{Type: name, Operand: Operand{Computed: true}})
 		}
 	}
 }
@@ -203,5 +220,5 @@ func (r *storedReader) fields(depth int) (fields []node) {
 var storedScalars = map[string]bool{
 	"commandType": true, "resultRelation": true, "rtekind": true, "relid": true, "inh": true, "inFromCl": true,
 	"funcid": true, "opfuncid": true, "aggfnoid": true, "winfnoid": true, "resulttype": true,
-	"consttype": true, "constvalue": true, "op": true, "varattno": true,
+	"consttype": true, "constvalue": true, "op": true, "varattno": true, "typid": true,
 }

@@ -13,6 +13,8 @@ type walker struct {
 	text      *Text
 	// nested reports SQL whose parameters are not the caller's arguments.
 	nested bool
+	// inBody reports the body of a function, whose parameters have declared types.
+	inBody bool
 
 	ctes        []string // the names in scope
 	depth       int      // of queries
@@ -38,9 +40,10 @@ func (w *walker) walk(n *node) {
 		return
 	case n.get("relname") != nil:
 		w.read(n)
-		w.walkKids(n.get("alias"))
+		w.tableAlias(n)
 		return
 	}
+	w.noteAliases(n)
 	switch n.name {
 	case "SelectStmt", "larg", "rarg", "InsertStmt", "UpdateStmt", "DeleteStmt", "MergeStmt":
 		w.query(n)
@@ -61,28 +64,24 @@ func (w *walker) walk(n *node) {
 	case "SQLValueFunction":
 		if op := n.str("op"); strings.Contains(op, "DATE") || strings.Contains(op, "TIME") {
 			w.facts.refuse(ReasonClock)
+		} else {
+			w.facts.ReadsRole = true
 		}
 	case "TypeCast":
 		w.facts.Casts = append(w.facts.Casts, Cast{Type: nameOf(n.get("typeName", "names").words()), Operand: operand(n.get("arg"))})
 		w.walkKids(n.get("arg"))
 		return
-	case "coldeflist": // its columns are filled from text, as by jsonb_to_record
-		for _, column := range n.list() {
-			name := nameOf(column.get("ColumnDef", "typeName", "names").words())
-			w.facts.Casts = append(w.facts.Casts, Cast{Type: name, Operand: Operand{Computed: true}})
-		}
-	case "colnames", "aliascolnames":
-		w.facts.Aliases = append(w.facts.Aliases, n.words()...)
-	case "ResTarget":
-		if name := n.str("name"); name != "" && w.depth > 1 {
-			w.facts.Aliases = add(w.facts.Aliases, name)
-		}
 	case "typeName", "TypeName":
-		w.facts.Casts = append(w.facts.Casts, Cast{Type: nameOf(n.get("names").words())})
+		// Outside a cast, a type is given to columns that are filled from text, as by
+		// jsonb_to_record and XMLTABLE.
+		w.facts.Casts = append(w.facts.Casts, Cast{Type: nameOf(n.get("names").words()), Operand: Operand{Computed: true}})
+	case "ParamRef":
+		w.facts.InfersTypes = w.facts.InfersTypes || !w.inBody
 	case "ColumnRef":
 		w.column(n.get("fields").words())
 	case "A_Indirection":
 		for _, name := range n.get("indirection").words() {
+			w.facts.Columns = add(w.facts.Columns, name)
 			w.field(name, true)
 		}
 	default:
@@ -154,7 +153,7 @@ func (w *walker) with(clause *node) {
 		}
 	}
 	for _, cte := range ctes {
-		w.walkKids(cte.only())
+		w.walk(cte.only())
 		if !recursive {
 			w.ctes = append(w.ctes, cte.str("CommonTableExpr", "ctename"))
 		}
@@ -164,8 +163,14 @@ func (w *walker) with(clause *node) {
 // target records the relation that a statement writes, which is never a CTE.
 func (w *walker) target(n *node) {
 	relation := n.get("relation")
+	if relation != nil {
+		w.tableAlias(relation)
+	}
 	switch n.name {
 	case "InsertStmt":
+		if n.get("cols") == nil {
+			w.positional(n.get("selectStmt").only())
+		}
 		if conflict := n.get("onConflictClause"); conflict.str("action") == "ONCONFLICT_UPDATE" {
 			w.write(relation, Insert|Update, assigned(conflict))
 		} else {
@@ -182,6 +187,7 @@ func (w *walker) target(n *node) {
 			switch when := clause.only(); when.str("commandType") {
 			case "CMD_INSERT":
 				op |= Insert
+				w.facts.Positional = max(w.facts.Positional, len(when.get("values").list()))
 			case "CMD_UPDATE":
 				op, columns = op|Update, append(columns, assigned(when)...)
 			case "CMD_DELETE":
@@ -189,6 +195,13 @@ func (w *walker) target(n *node) {
 			}
 		}
 		w.write(relation, cmp.Or(op, Insert), columns)
+	}
+}
+
+// positional notes how many columns an INSERT without a column list fills from this source.
+func (w *walker) positional(source *node) {
+	for _, row := range outputRows(source) {
+		w.facts.Positional = max(w.facts.Positional, len(row))
 	}
 }
 
@@ -222,6 +235,7 @@ func (w *walker) write(n *node, op Op, columns []string) {
 
 func (w *walker) column(parts []string) {
 	name := parts[len(parts)-1]
+	w.facts.Columns = add(w.facts.Columns, name)
 	if len(parts) > 1 {
 		w.field(name, w.scalarFrom)
 	} else if isSystemColumn(name) {
@@ -248,6 +262,11 @@ func (w *walker) call(n *node, count int) {
 	}
 	args := n.get("args").list()
 	call.Named = len(args) > 0 && args[len(args)-1].get("NamedArgExpr") != nil
+	if call.Args != AnyArgs && !call.Named && !n.is("func_variadic") {
+		for i := range args {
+			call.Arguments = append(call.Arguments, argument(&args[i]))
+		}
+	}
 	switch {
 	case len(args) > 0 && (call.Name.Name == "current_setting" || call.Name.Name == "set_config"):
 		setting, _ := w.constant(&args[0])
@@ -258,25 +277,6 @@ func (w *walker) call(n *node, count int) {
 	}
 	w.facts.Calls = append(w.facts.Calls, call)
 	w.walkKids(n)
-}
-
-func operand(n *node) (o Operand) {
-	n.each(func(n *node) {
-		switch n.name {
-		case "ColumnRef":
-			parts := n.get("fields").words()
-			o.Columns = add(o.Columns, parts[len(parts)-1])
-		case "FuncCall":
-			o.Calls = add(o.Calls, nameOf(n.get("funcname").words()))
-		case "A_Expr":
-			// Arithmetic and comparisons give no text. Any other operator might.
-			o.Computed = o.Computed || strings.Trim(nameOf(n.get("name").words()).Name, "+-*/%<>=") != "" ||
-				strings.HasPrefix(nameOf(n.get("name").words()).Name, "->")
-		case "A_Indirection", "XmlSerialize", "SQLValueFunction":
-			o.Computed = true
-		}
-	})
-	return o
 }
 
 // constant returns the value of a string constant or of a word given to SET.

@@ -1,4 +1,5 @@
-// Package backend talks to PostgreSQL over a driver's connection, for the cache's own lookups.
+// Package backend is what the cache knows of drivers. It runs the cache's own lookups over a
+// driver's connection, sorts its errors, and finds out what hooks it has.
 package backend
 
 import (
@@ -8,8 +9,6 @@ import (
 	"errors"
 	"fmt"
 	"io"
-	"net"
-	"strings"
 
 	"github.com/jackc/pgx/v5"
 )
@@ -97,27 +96,3 @@ func queryDriver(ctx context.Context, conn driver.Conn, sql string) (all [][]str
 func Literal(s string) string {
 	return "pg_catalog.convert_from(pg_catalog.decode('" + hex.EncodeToString([]byte(s)) + "', 'hex'), 'UTF8')"
 }
-
-// SQLState returns the code of an error that came from the server, or "".
-func SQLState(err error) string {
-	var coded interface{ SQLState() string }
-	if errors.As(err, &coded) {
-		return coded.SQLState()
-	}
-	return ""
-}
-
-// Unreachable reports whether err says that the server cannot be reached or is going down,
-// as opposed to an answer from it or a fault in the arguments.
-func Unreachable(err error) bool {
-	if state := SQLState(err); state != "" {
-		// A protocol violation (08P01) is an answer: a wrong number of arguments causes it.
-		return strings.HasPrefix(state, "080") || state == "57P01" || state == "57P02" || state == "57P03"
-	}
-	var network net.Error
-	return errors.As(err, &network) || errors.Is(err, driver.ErrBadConn) ||
-		errors.Is(err, io.EOF) || errors.Is(err, io.ErrUnexpectedEOF) || errors.Is(err, context.DeadlineExceeded)
-}
-
-// Close closes a connection of the cache's own, whose error nobody can act on.
-func Close(conn driver.Conn) { _ = conn.Close() }

@@ -29,6 +29,9 @@ var sessionOnly = wordSet(`
 var sessionOnlyFamilies = []string{"json_", "jsonb_", "date_", "timestamp_", "timestamptz_"}
 
 func isSessionOnly(name string) bool {
+	if strings.HasSuffix(name, "_in") || strings.HasSuffix(name, "_recv") {
+		return false // an input function, which may be given 'now'
+	}
 	for _, prefix := range sessionOnlyFamilies {
 		if strings.HasPrefix(name, prefix) {
 			return true
@@ -39,14 +42,53 @@ func isSessionOnly(name string) bool {
 
 var readsClock = wordSet(`now age transaction_timestamp statement_timestamp clock_timestamp timeofday`)
 
-// runsSQL are the built-in functions that run a query given as text. The other built-in
-// functions write no table.
-var runsSQL = wordSet(`query_to_xml query_to_xml_and_xmlschema cursor_to_xml ts_stat ts_rewrite`)
+// readsRole are those of sessionOnly whose result follows from the role or the search path.
+var readsRole = wordSet(`current_schema current_user session_user getpgusername pg_has_role row_security_active`)
+
+// runsSQL are the built-in functions that run a query given as text, or read a view given by
+// name. The other built-in functions write no table.
+var runsSQL = wordSet(`
+	query_to_xml query_to_xml_and_xmlschema cursor_to_xml ts_stat ts_rewrite
+	table_to_xml table_to_xml_and_xmlschema schema_to_xml schema_to_xml_and_xmlschema
+	database_to_xml database_to_xml_and_xmlschema`)
+
+// advisoryLocks are the functions that take or release an advisory lock for the session, and
+// transactionLocks those that take one until the transaction ends.
+var (
+	advisoryLocks = wordSet(`
+		pg_advisory_lock pg_advisory_lock_shared pg_try_advisory_lock pg_try_advisory_lock_shared
+		pg_advisory_unlock pg_advisory_unlock_shared pg_advisory_unlock_all`)
+	transactionLocks = wordSet(`
+		pg_advisory_xact_lock pg_advisory_xact_lock_shared pg_try_advisory_xact_lock pg_try_advisory_xact_lock_shared`)
+)
+
+// fillsRecord reports a function that makes a row from text, by the types of the row's columns.
+func fillsRecord(name string) bool { return strings.Contains(name, "populate_record") }
+
+// everyday are more built-in functions that queries often call. Without a catalog, only
+// the functions named in this file are known to be built in.
+var everyday = wordSet(`
+	count sum avg min max bool_and bool_or every array_agg string_agg stddev variance percentile_cont percentile_disc
+	row_number rank dense_rank ntile lag lead first_value last_value
+	json_agg jsonb_agg json_object_agg jsonb_object_agg json_build_object jsonb_build_object json_build_array jsonb_build_array
+	json_array_elements jsonb_array_elements jsonb_array_elements_text jsonb_array_length jsonb_each jsonb_each_text jsonb_typeof
+	abs ceil floor round trunc mod power sqrt random gen_random_uuid md5 encode decode
+	lower upper char_length octet_length substr substring position strpos btrim ltrim rtrim lpad rpad left right
+	replace repeat split_part starts_with regexp_replace like_escape ts_rank ts_rank_cd setweight
+	unnest cardinality array_length array_position array_append array_remove string_to_array make_interval
+	version current_setting set_config nextval currval lastval pg_backend_pid pg_is_in_recovery pg_sleep pg_notify`)
 
 // tableFree are extensions whose C functions neither read nor write tables.
 var tableFree = wordSet(`
 	btree_gin btree_gist citext cube earthdistance fuzzystrmatch hstore intarray isn ltree pg_trgm pgcrypto seg
 	unaccent uuid-ossp vector pg_uuidv7 moddatetime insert_username autoinc tcn`)
+
+// tableFreeFunctions are single such functions of other extensions.
+var tableFreeFunctions = wordSet(`postgis.st_asgeojson`)
+
+// setsMode are functions of extensions that change how the session reads values from then on,
+// without a setting that shows it.
+var setsMode = wordSet(`isn.isn_weak pg_sphere.set_sphere_output pg_sphere.set_sphere_output_precision`)
 
 // extensionSettings change what an extension's functions and indexes return.
 var extensionSettings = map[string][]string{

@@ -23,7 +23,14 @@ func (r *resolver) expressions(f *analysis.Facts, sc scope) {
 		if r.temps[cast.Type.Name] != 0 {
 			r.refuse("it uses the row type of a temporary table", sc)
 		}
-		for _, t := range find(&r.types, cast.Type, sc) {
+		if r.temps[session.TempType(cast.Type.Name)] != 0 {
+			r.obscure("it uses a temporary type", sc)
+		}
+		types := find(&r.types, cast.Type, sc)
+		if cast.Type.OID == 0 {
+			r.binding(sc).addTypes(types, sc.exact)
+		}
+		for _, t := range types {
 			r.castTo(t, cast.Operand, sc)
 		}
 	}
@@ -40,8 +47,9 @@ func (r *resolver) expressions(f *analysis.Facts, sc scope) {
 // operator follows one of the user's operators. A comparison for a type of the user's waits
 // until that type turns up, so that it does not weigh on every "=".
 func (r *resolver) operator(o *operator, certain bool, sc scope) {
-	own := max(o.operands[0], o.operands[1])
-	if t := r.types.byOID[own]; certain || own < firstUserOID || t == nil || t.category == categoryRow || len(t.parts) > 0 || !isComparison(o.name.Name) {
+	t := r.types.byOID[max(o.operands[0], o.operands[1])]
+	takesBuiltin := min(o.operands[0], o.operands[1]) < firstUserOID // a literal on the other side is enough
+	if certain || takesBuiltin || t == nil || t.category == categoryRow || len(t.parts) > 0 || !isComparison(o.name.Name) {
 		r.callOID(o.function, sc)
 		return
 	}
@@ -70,35 +78,60 @@ func (r *resolver) wakeOperators() {
 	}
 }
 
-// field follows row.function. A column of the same name wins, but the facts do not say
-// which row it is, so a function that takes a row is followed in any case.
+// field follows value.function and value.type. A column of the same name wins, but the facts do
+// not say which row it is, so the user's functions are followed in any case.
 func (r *resolver) field(field analysis.Field, sc scope) {
-	for _, f := range find(&r.functions, analysis.Name{Name: field.Name}, sc) {
+	name := analysis.Name{Name: field.Name}
+	noColumn := field.Scalar && len(r.columnTypes(field.Name)) == 0
+	var matches []*function
+	for _, f := range find(&r.functions, name, sc) {
 		if len(f.args) == 0 || !f.accepts(1) {
 			continue
 		}
-		r.aggregates = r.aggregates || f.aggregate
+		r.aggregates, r.sets = r.aggregates || f.aggregate, r.sets || f.returnsSet
 		t := r.types.byOID[f.args[0]]
-		takesRow := f.name.OID >= firstUserOID && (t == nil || t.category == categoryRow || t.category == categoryPseudo)
-		if takesRow || field.Scalar && len(r.columnTypes(field.Name)) == 0 {
+		takesRow := t == nil || t.category == categoryRow || t.category == categoryPseudo
+		if noColumn || !f.builtin() && (takesRow || field.Scalar) {
+			matches = append(matches, f)
 			r.call(f, analysis.Call{}, sc)
+		}
+	}
+	r.binding(sc).addFunctions(matches, matches)
+	if noColumn && r.aliases[field.Name] == nil {
+		for _, t := range find(&r.types, name, sc) {
+			r.castTo(t, analysis.Operand{Computed: true}, sc)
 		}
 	}
 }
 
 // callName follows every overload that the call may resolve to.
 func (r *resolver) callName(call analysis.Call, sc scope) {
-	var matches []*function
+	var candidates, matches []*function
 	for _, f := range find(&r.functions, call.Name, sc) {
+		if !f.accepts(call.Args) {
+			continue
+		}
+		candidates = append(candidates, f)
 		// Of two functions with the same arguments, the earlier on the path hides the later.
-		hidden := sc.exact && !call.Named && slices.ContainsFunc(matches, func(m *function) bool {
+		// Procedures are told apart by their OUT arguments too, and CALL gives no count.
+		hidden := sc.exact && !call.Named && call.Args != analysis.AnyArgs && slices.ContainsFunc(matches, func(m *function) bool {
 			return slices.Equal(m.args, f.args) && m.variadic == f.variadic && m.optional >= f.optional
 		})
-		if f.accepts(call.Args) && !hidden {
+		if !hidden {
 			matches = append(matches, f)
-			r.call(f, call, sc)
 		}
 	}
+	matches = r.narrowOverloads(matches, call, sc)
+	if call.Name.OID == 0 {
+		r.binding(sc).addFunctions(matches, candidates)
+	}
+	for _, f := range matches {
+		if r.presuming && !f.builtin() && call.Name.OID == 0 && sc.routine == 0 && f.extension == "" {
+			r.obscure("it calls a function that may have been replaced", sc)
+		}
+		r.call(f, call, sc)
+	}
+	r.times.noteCall(matches, call)
 	var types []*dataType
 	if call.Args == 1 { // a type's name, called, is a cast
 		types = find(&r.types, call.Name, sc)
@@ -117,26 +150,18 @@ func (r *resolver) callOID(oid uint32, sc scope) {
 
 func (r *resolver) call(f *function, call analysis.Call, sc scope) {
 	r.aggregates, r.sets = r.aggregates || f.aggregate, r.sets || f.returnsSet
-	if f.name.OID < firstUserOID {
+	if f.builtin() {
 		r.callBuiltin(f, call, sc)
 		return
 	}
-	inner := sc.inside("function", f.name)
-	if f.searchPath != "" {
-		path, _ := analysis.ParsePath(f.searchPath)
-		if inner.path, inner.exact = session.LoosePath(path), false; f.searchPath == `""` {
-			inner.path = []string{"pg_catalog"}
-		}
-	} else if f.definer {
-		inner = inner.anywhere()
-	}
-	key := callKey{f, fmt.Sprintf("%q %t %q", inner.path, inner.exact, inner.transitions)}
+	inner := r.scopeOf(f, sc)
+	key := callKey{f, inner.key()}
 	if r.called[key] {
 		return
 	}
 	r.called[key] = true
 
-	inner.declared = r.declared(f)
+	inner.declared = r.declared(f, inner)
 	r.effects.LeavesSettings = r.effects.LeavesSettings || f.setsCustom
 	for _, setting := range extensionSettings[f.extension] {
 		r.effects.Settings = append(r.effects.Settings, setting)
@@ -144,7 +169,13 @@ func (r *resolver) call(f *function, call analysis.Call, sc scope) {
 			r.set(analysis.Set{Name: setting}, sc)
 		}
 	}
-	for _, oid := range append(slices.Clip(f.args), f.result) {
+	if setsMode[f.extension+"."+f.name.Name] {
+		r.effects.Change.Mode = true
+	}
+	if f.definer {
+		r.owners[f.owner] = true
+	}
+	for _, oid := range append(slices.Concat(f.args, f.outputs), f.result) {
 		r.useType(oid, true, sc)
 	}
 	r.facts(f.defaults, inner)
@@ -153,8 +184,10 @@ func (r *resolver) call(f *function, call analysis.Call, sc scope) {
 	}
 	switch native := f.language == "c" || f.language == "internal"; {
 	case f.body != nil:
+		// The value of an IMMUTABLE function is kept in its caller's plan, whatever settings made it.
+		r.effects.Dated = r.effects.Dated || f.volatility == 'i'
 		r.facts(&f.body().Facts, inner)
-	case inner.declared, tableFree[f.extension], native && f.volatility == 'i':
+	case inner.declared, tableFree[f.extension], tableFreeFunctions[f.extension+"."+f.name.Name], native && f.volatility == 'i':
 	case f.volatility == 'v':
 		r.obscure(fmt.Sprintf("it calls %s, whose effects are unknown: declare them in Config.Functions", f.name), sc)
 	default:
@@ -165,15 +198,34 @@ func (r *resolver) call(f *function, call analysis.Call, sc scope) {
 	}
 }
 
+// scopeOf returns the scope of a function's body, when it is called from sc.
+func (r *resolver) scopeOf(f *function, sc scope) scope {
+	inner := sc.inside("function", f.name)
+	inner.routine = f.version
+	if f.volatility == 'i' && f.extension == "" { // an extension's own tables, such as spatial_ref_sys, hold still
+		inner.immutable = f.name.String()
+	}
+	switch {
+	case r.anyPath, f.searchPath == "" && (f.definer || f.setsRole):
+		inner = inner.anywhere()
+	case f.searchPath == `""`:
+		inner.path, inner.exact = []string{"pg_catalog"}, false
+	case f.searchPath != "":
+		path, _ := analysis.ParsePath(f.searchPath)
+		inner.path, inner.exact = session.LoosePath(path), false
+	}
+	return inner
+}
+
 // declared applies what the user has declared of f, and reports whether there was anything.
-func (r *resolver) declared(f *function) (found bool) {
+func (r *resolver) declared(f *function, sc scope) (found bool) {
 	for _, d := range r.declarations {
 		if !d.Function.Covers(f.name) {
 			continue
 		}
 		found = true
 		r.effects.Settings = append(r.effects.Settings, d.Settings...)
-		anywhere := scope{in: "the declaration of " + f.name.String()}
+		anywhere := scope{in: "the declaration of " + f.name.String(), routine: sc.routine}
 		for _, name := range d.Reads {
 			r.readName(analysis.Read{Name: name}, anywhere)
 		}
@@ -185,8 +237,18 @@ func (r *resolver) declared(f *function) (found bool) {
 }
 
 func (r *resolver) callBuiltin(f *function, call analysis.Call, sc scope) {
-	switch name := f.name.Name; {
+	name := f.name.Name
+	if name == "current_setting" || readsRole[name] {
+		r.varies("a setting or the role", sc)
+	}
+	switch {
 	case f.volatility == 'i':
+	case advisoryLocks[name] || transactionLocks[name]:
+		change := &r.effects.Change
+		change.Locks, change.TransactionLocks = change.Locks || advisoryLocks[name], change.TransactionLocks || transactionLocks[name]
+		r.refuse("it calls the volatile function "+name, sc)
+	case name == "pg_has_role" && !r.access.roles:
+		r.refuse(ReasonHiddenRoles, sc)
 	case name == "current_setting" && (call.Setting == "" || perTransaction[call.Setting]):
 		if !sc.declared {
 			r.refuse("it reads a setting that cannot be made part of the key", sc)

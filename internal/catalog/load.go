@@ -22,7 +22,8 @@ func inTransaction(ctx context.Context, conn driver.Conn, lookups func() error) 
 	for _, sql := range []string{
 		"BEGIN ISOLATION LEVEL REPEATABLE READ READ ONLY",
 		`SELECT pg_catalog.set_config('search_path', 'pg_catalog', true), pg_catalog.set_config('jit', 'off', true),
-			pg_catalog.set_config('statement_timeout', '0', true), pg_catalog.set_config('quote_all_identifiers', 'off', true)`,
+			pg_catalog.set_config('statement_timeout', '0', true), pg_catalog.set_config('quote_all_identifiers', 'off', true),
+			pg_catalog.set_config('client_encoding', ` + session.NameEncoding + `, true)`,
 	} {
 		if _, err := backend.Query(ctx, conn, sql); err != nil {
 			return err
@@ -95,21 +96,31 @@ func ofRelation(step func(*loader, *relation, *row)) func(*loader, *row) {
 	}
 }
 
-var steps = []struct {
+// A step is one query of the catalog, and what reads each of its rows.
+type step struct {
 	sql  string
 	read func(*loader, *row)
-}{
+}
+
+var (
+	rolesStep = step{`SELECT oid, 0, (oid, rolsuper, rolinherit, rolbypassrls)::text FROM pg_roles WHERE rolsuper OR rolbypassrls OR NOT rolinherit
+		UNION ALL SELECT member, roleid, m::text FROM pg_auth_members m`, (*loader).role}
+	ownRoleStep = step{`WITH lasting AS (SELECT oid FROM pg_class WHERE relpersistence <> 't')
+		SELECT to_regrole(quote_ident(current_user))::oid, 0, ` + policyRights, (*loader).role}
+)
+
+var steps = []step{
 	{`SELECT oid, nspname FROM pg_namespace WHERE ` + lastingSchema, func(l *loader, r *row) {
 		oid := r.oid()
 		l.schemas[oid] = r.text()
 	}},
-	{`SELECT oid, relname, relnamespace, relkind, reltype FROM pg_class WHERE relkind NOT IN ('i', 'I')`, (*loader).relation},
+	{`SELECT oid, relname, relnamespace, relkind, reltype, relowner FROM pg_class WHERE relkind NOT IN ('i', 'I')`, (*loader).relation},
 	{`SELECT attrelid, attname, attnum, atttypid, attgenerated <> '' FROM pg_attribute
 		WHERE attrelid >= 16384 AND attnum > 0 AND NOT attisdropped ORDER BY attrelid, attnum`,
 		ofRelation(func(_ *loader, rel *relation, r *row) {
 			rel.columns = append(rel.columns, column{name: r.text(), number: r.int(), typ: r.oid(), generated: r.flag()})
 		})},
-	{`SELECT indrelid, attnum, typname, bool_or(indisunique AND indisvalid AND indnkeyatts = 1 AND indkey[0] = attnum AND indpred IS NULL) AS is_unique
+	{`SELECT indrelid, attnum, typname, bool_or(indisunique AND indimmediate AND indisvalid AND indnkeyatts = 1 AND indkey[0] = attnum AND indpred IS NULL) AS is_unique
 		FROM pg_index JOIN pg_attribute ON attrelid = indrelid AND attnum = ANY (indkey) JOIN pg_type t ON t.oid = atttypid
 		WHERE indrelid >= 16384 AND atttypid < 16384 AND attcollation NOT IN (SELECT oid FROM pg_collation WHERE NOT collisdeterministic)
 		GROUP BY 1, 2, 3 ORDER BY is_unique DESC, bool_or(indisprimary) DESC, attnum DESC`, ofRelation((*loader).key)},
@@ -140,13 +151,21 @@ var steps = []struct {
 		if o, ok := l.object(r); ok {
 			op := &operator{object: o, function: r.oid(), operands: [2]uint32{r.oid(), r.oid()}}
 			l.operators.add(op)
-			l.ownEquality = l.ownEquality || o.name.Name == "=" && max(op.operands[0], op.operands[1]) < firstUserOID
+			onKeyType := l.isKeyType(op.operands[0]) || l.isKeyType(op.operands[1])
+			l.ownEquality = l.ownEquality || o.name.Name == "=" && (onKeyType || max(op.operands[0], op.operands[1]) < firstUserOID)
 		}
 	}},
-	{`SELECT p.oid, proname, pronamespace, prokind = 'a', proretset, provolatile, lanname, extname, prosecdef,
-			proargtypes, pronargdefaults, provariadic <> 0, prorettype,
+	{`SELECT opcintype, p.oid FROM pg_opclass c, LATERAL (
+			SELECT amproc::oid FROM pg_amproc WHERE amprocfamily = opcfamily
+			UNION SELECT oprcode::oid FROM pg_amop JOIN pg_operator o ON o.oid = amopopr WHERE amopfamily = opcfamily) used (function)
+		JOIN pg_proc p ON p.oid = function JOIN pg_language l ON l.oid = prolang
+		WHERE c.oid >= 16384 AND opcdefault AND p.oid >= 16384 AND lanname NOT IN ('c', 'internal')
+			AND opcmethod IN (SELECT oid FROM pg_am WHERE amname IN ('btree', 'hash'))`, (*loader).comparison},
+	{`SELECT p.oid, proname, pronamespace, prokind = 'a', proretset, provolatile, lanname, extname, prosecdef, proowner,
+			proargtypes, proallargtypes, pronargdefaults, provariadic <> 0, prorettype,
 			(SELECT substr(c, 13) FROM unnest(proconfig) c WHERE c LIKE 'search_path=%'),
-			EXISTS (SELECT FROM unnest(proconfig) c WHERE c ~ '^[^=]*[.]'), proargdefaults,
+			EXISTS (SELECT FROM unnest(proconfig) c WHERE c ~ '^[^=]*[.]'),
+			EXISTS (SELECT FROM unnest(proconfig) c WHERE c ~ '^(role|session_authorization)='), proargdefaults,
 			concat_ws(' ', aggtransfn::oid, aggfinalfn::oid, aggcombinefn::oid, aggmtransfn::oid, aggminvtransfn::oid, aggmfinalfn::oid),
 			CASE WHEN p.oid >= 16384 THEN prosrc END, CASE WHEN p.oid >= 16384 THEN to_jsonb(p) ->> 'prosqlbody' END,
 			CASE WHEN p.oid >= 16384 THEN to_json(proargnames) END
@@ -160,13 +179,17 @@ var steps = []struct {
 var lastSnapshot atomic.Uint64
 
 // load reads the catalog over a connection whose session is as given.
-func load(ctx context.Context, conn driver.Conn, state *session.State) (*Snapshot, error) {
-	l := loader{&Snapshot{ID: lastSnapshot.Add(1), Session: state}, map[uint32]string{}}
+func load(ctx context.Context, conn driver.Conn, state *session.State, head header) (*Snapshot, error) {
+	snapshot := &Snapshot{ID: lastSnapshot.Add(1), Session: state, Recovered: head.recovered, access: head.access, roles: map[uint32]*role{}}
+	l, roles := loader{snapshot, map[uint32]string{}}, ownRoleStep
+	if head.access.roles {
+		roles = rolesStep
+	}
 	err := inTransaction(ctx, conn, func() (err error) {
-		if l.Fingerprint, _, err = fingerprint(ctx, conn); err != nil {
+		if l.Fingerprint, l.Defaults, err = fingerprint(ctx, conn, head.access, state.DatabaseOID); err != nil {
 			return err
 		}
-		for _, step := range steps {
+		for _, step := range append(slices.Clip(steps), roles) {
 			rows, err := backend.Query(ctx, conn, step.sql)
 			if err != nil {
 				return fmt.Errorf("reading the catalog: %w", err)
@@ -182,7 +205,7 @@ func load(ctx context.Context, conn driver.Conn, state *session.State) (*Snapsho
 
 func (l *loader) relation(r *row) {
 	if o, ok := l.object(r); ok {
-		l.relations.add(&relation{object: o, kind: r.char(), rowType: r.oid(), system: o.name.OID < firstUserOID})
+		l.relations.add(&relation{object: o, kind: r.char(), rowType: r.oid(), owner: r.oid(), system: o.name.OID < firstUserOID})
 	}
 }
 
@@ -260,12 +283,27 @@ func (l *loader) cast(r *row) {
 	c := cast{target: r.oid(), function: r.oid()}
 	c.automatic = r.char() != 'e' || c.target == jsonType
 	if c.automatic && source < firstUserOID && c.target < firstUserOID {
-		l.builtinCasts = append(l.builtinCasts, c.function)
+		l.implicit = append(l.implicit, c.function)
 	}
 	for _, end := range []uint32{source, c.target} {
 		if t := l.types.byOID[end]; t != nil {
 			t.casts = append(t.casts, c)
 		}
+	}
+}
+
+func (l *loader) isKeyType(oid uint32) bool {
+	t := l.types.byOID[oid]
+	return t != nil && rowkey.ClassOf(t.name.Name) != rowkey.None
+}
+
+func (l *loader) comparison(r *row) {
+	switch t, function := l.types.byOID[r.oid()], r.oid(); {
+	case t == nil:
+	case t.name.OID < firstUserOID:
+		l.implicit = append(l.implicit, function)
+	default:
+		t.compares = append(t.compares, function)
 	}
 }
 
@@ -276,7 +314,8 @@ func (l *loader) function(r *row) {
 	}
 	f := &function{
 		object: o, aggregate: r.flag(), returnsSet: r.flag(), volatility: r.char(), language: r.text(), extension: r.text(),
-		definer: r.flag(), args: r.oids(), optional: r.int(), variadic: r.flag(), result: r.oid(), searchPath: r.text(), setsCustom: r.flag(),
+		definer: r.flag(), owner: r.oid(), args: r.oids(), outputs: r.oids(), optional: r.int(), variadic: r.flag(), result: r.oid(),
+		searchPath: r.text(), setsCustom: r.flag(), setsRole: r.flag(),
 	}
 	if o.name.OID >= firstUserOID {
 		f.defaults, f.support = r.facts(), r.oids()

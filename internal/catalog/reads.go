@@ -14,12 +14,13 @@ const maxCovers = 16
 
 func (r *resolver) readName(read analysis.Read, sc scope) {
 	found, temp := r.lookup(read.Name, sc)
-	if temp == session.Active {
+	if temp >= session.Active {
 		r.obscure("it reads a temporary view that may call functions", sc)
 	} else if temp != 0 {
 		r.refuse("it reads a temporary table", sc)
 	}
 	for _, rel := range found {
+		r.varies("a table", sc)
 		if r.readByKey(rel, read) {
 			r.follow(rel, true, sc)
 		} else {
@@ -33,17 +34,24 @@ func (r *resolver) readRelation(rel *relation, only bool, sc scope) {
 	r.follow(rel, only, sc)
 }
 
+// A followKey is a relation together with all that decides what reading it leads to.
+type followKey struct {
+	relation *relation
+	only     bool
+	scope    string
+}
+
 // follow finds what reading a relation leads to.
 func (r *resolver) follow(rel *relation, only bool, sc scope) {
-	withChildren, seen := r.read[rel]
-	r.read[rel] = withChildren || !only
-	if !only && !withChildren {
+	key := followKey{rel, only, sc.key()}
+	if r.followed[key] {
+		return
+	}
+	r.followed[key], r.read[rel] = true, true
+	if !only {
 		for _, child := range rel.children {
 			r.readRelation(child, false, sc)
 		}
-	}
-	if seen {
-		return
 	}
 	switch {
 	case rel.system:
@@ -53,6 +61,7 @@ func (r *resolver) follow(rel *relation, only bool, sc scope) {
 	case rel.kind == kindForeign:
 		r.refuse("it reads the foreign table "+rel.name.String(), sc)
 	case rel.kind == kindView && rel.query != nil:
+		r.owners[rel.owner] = true
 		r.facts(&rel.query.Facts, sc.inside("view", rel.name))
 	}
 	r.policies(rel, sc)
@@ -61,6 +70,7 @@ func (r *resolver) follow(rel *relation, only bool, sc scope) {
 
 func (r *resolver) policies(rel *relation, sc scope) {
 	for _, policy := range rel.policies {
+		r.effects.Policies = true
 		r.facts(policy, sc.inside("a policy on", rel.name))
 	}
 }
@@ -78,10 +88,17 @@ func (r *resolver) finishReads(e *Effects) {
 	}
 	rows.depends = slices.Clone(e.Depends)
 	for rel := range r.read {
-		if t := r.table(rel); rel.kind != kindView {
-			if e.Reads, e.Depends = append(e.Reads, t), append(e.Depends, t.Table()); r.whole[rel] {
-				rows.depends = append(rows.depends, t.Table())
-			}
+		if rel.kind == kindView {
+			continue
+		}
+		t := r.table(rel)
+		slot := t.Table()
+		if r.Anonymous() {
+			slot = version.AnyTable
+		}
+		e.Reads, e.Depends = append(e.Reads, t), append(e.Depends, slot)
+		if r.whole[rel] {
+			rows.depends = append(rows.depends, slot)
 		}
 	}
 	for i := range rows.reads {

@@ -6,8 +6,6 @@ import (
 	"maps"
 	"slices"
 
-	"github.com/cespare/xxhash/v2"
-
 	"github.com/querycache/querycache/internal/analysis"
 	"github.com/querycache/querycache/internal/session"
 	"github.com/querycache/querycache/internal/version"
@@ -23,10 +21,17 @@ type Effects struct {
 	Depends, Bumps []version.Slot
 	// Settings are the unkeyed settings that its result depends on.
 	Settings []string
-	// Hides reports that one of its relations hides another of the same name on the path.
-	Hides bool
-	// Meaning sums up which relations its names stand for.
-	Meaning uint64
+	// Bindings are what the server settles when it first plans the statement and the functions that
+	// it runs. The statement's own comes first.
+	Bindings []Binding
+	// Dated reports that a function of it may keep what it made of the session's settings.
+	Dated bool
+	// Policies reports row security, and OwnersRights sums up the rights of the other roles for
+	// whom it may be applied: the owners of views and of SECURITY DEFINER functions.
+	Policies     bool
+	OwnersRights uint64
+	// Constant reports a statement made only of constants, which asks the server nothing but whether it is there.
+	Constant bool
 	// LeavesSettings reports that it may give an empty value to settings that had none.
 	LeavesSettings bool
 	// Uncacheable says why its result cannot be kept.
@@ -57,6 +62,17 @@ type scope struct {
 	declared bool
 	// in names the view or function, for messages.
 	in string
+	// routine is the version of the function whose body this is, or zero in the statement itself.
+	routine uint64
+	// immutable names the IMMUTABLE function that this is in, or is called from.
+	immutable string
+	// facts are those of the SQL at hand.
+	facts *analysis.Facts
+}
+
+// key is the same for scopes in which the same SQL has the same effects.
+func (sc scope) key() string {
+	return fmt.Sprintf("%q %t %q %t", sc.path, sc.exact, sc.transitions, sc.immutable != "")
 }
 
 type resolver struct {
@@ -65,8 +81,9 @@ type resolver struct {
 	temps        map[string]session.TempKind
 	effects      Effects
 
-	read     map[*relation]bool // and whether with its children
+	read     map[*relation]bool
 	whole    map[*relation]bool // read other than by a key
+	followed map[followKey]bool
 	written  map[*relation]*written
 	called   map[callKey]bool
 	typesRun map[typeKey]bool
@@ -75,43 +92,78 @@ type resolver struct {
 	mentioned []*relation
 	// pathMoved reports that the search path may change while the statement runs.
 	pathMoved bool
+	// anyPath makes names resolve in every schema, also in a function that sets its own path.
+	anyPath bool
 	// aggregates and sets report calls that break the tie between rows read and rows returned.
 	aggregates, sets bool
 	firstWritten     analysis.Name
-	aliases          []string
+	aliases          map[string][]analysis.Operand
+	bindings         map[uint64]*binding // by routine
+	owners           map[uint32]bool
+	times            times
+	// presuming reports that the snapshot is out of date, so that a name which it lacks may be
+	// a new table, and a function may have been replaced.
+	presuming bool
 }
 
 // Resolve works out the effects of a statement in a session.
 func (s *Snapshot) Resolve(statement *analysis.Statement, names *session.Names, declarations []Declaration) *Effects {
+	return s.resolve(statement, names, declarations, false)
+}
+
+func (s *Snapshot) resolve(statement *analysis.Statement, names *session.Names, declarations []Declaration, presuming bool) *Effects {
 	top := scope{path: names.Path, exact: names.Exact}
-	r := s.resolve(&statement.Facts, top, names.Temps, declarations)
+	r := s.newResolver(names.Temps, declarations)
+	r.presuming = presuming
+	r.statement(statement, top)
 	// What one part does to the session changes what the names in the others mean.
-	if compound := statement.Count != 1 || len(r.called) > 0 || statement.Procedural; compound && (r.pathMoved || r.effects.Change.TempsChange) {
-		if top.exact = false; r.pathMoved {
-			top.path = nil
+	compound := statement.Count != 1 || len(r.called) > 0 || statement.Procedural
+	if compound && (r.pathMoved || r.effects.Change.TempsChange) {
+		first := r
+		r = s.newResolver(first.temps, declarations)
+		r.presuming, r.anyPath, top.exact = presuming, first.pathMoved, false
+		if r.anyPath {
+			top = top.anywhere()
 		}
-		r = s.resolve(&statement.Facts, top, r.temps, declarations)
+		r.statement(statement, top)
 	}
 	r.effects.Change.Certain = statement.Count == 1 && len(r.called) == 0 && !statement.Procedural
+	r.effects.Constant = r.constant(statement)
 	return r.finish()
+}
+
+func (r *resolver) constant(s *analysis.Statement) bool {
+	if len(s.Reads)+len(s.Calls)+len(r.called) > 0 || s.InfersTypes || s.ReadsRole {
+		return false
+	}
+	// A time is read by the session's settings, and a type of the user's by its definition.
+	for key := range r.typesRun {
+		if key.oid >= firstUserOID || r.holds(key.oid, isTemporal) {
+			return false
+		}
+	}
+	return true
 }
 
 func (s *Snapshot) newResolver(temps map[string]session.TempKind, declarations []Declaration) *resolver {
 	return &resolver{
 		Snapshot: s, declarations: declarations, temps: maps.Clone(temps),
-		read: map[*relation]bool{}, whole: map[*relation]bool{},
+		read: map[*relation]bool{}, whole: map[*relation]bool{}, followed: map[followKey]bool{},
+		aliases: map[string][]analysis.Operand{}, bindings: map[uint64]*binding{0: {}}, owners: map[uint32]bool{},
 		written: map[*relation]*written{}, called: map[callKey]bool{}, typesRun: map[typeKey]bool{},
 	}
 }
 
-func (s *Snapshot) resolve(facts *analysis.Facts, top scope, temps map[string]session.TempKind, declarations []Declaration) *resolver {
-	r := s.newResolver(temps, declarations)
-	r.facts(facts, top)
-	for _, oid := range s.builtinCasts {
+func (r *resolver) statement(statement *analysis.Statement, top scope) {
+	r.facts(&statement.Facts, top)
+	for _, oid := range r.implicit {
 		r.callOID(oid, top)
 	}
 	r.wakeOperators()
-	return r
+	r.checkTimes(top)
+	if len(r.written) > 0 && slices.Contains(slices.Collect(maps.Values(r.temps)), session.TriggeredChild) {
+		r.obscure("a temporary table with triggers or rules inherits from a permanent one", top)
+	}
 }
 
 // Cover works out what a bulk job on the named relation may have changed, and whether there
@@ -161,20 +213,20 @@ func (r *resolver) lookup(name analysis.Name, sc scope) (found []*relation, temp
 	if name.OID == 0 && (name.Schema == "" || name.Schema == "pg_temp") {
 		temp = r.temps[name.Name]
 	}
+	shadows := len(found) > 1 || len(found) == 1 && temp != 0
 	switch {
 	case len(found) == 0 && temp == 0:
-		if name.Schema != "" || !slices.Contains(sc.transitions, name.Name) {
+		if !r.presuming && (name.Schema != "" || !slices.Contains(sc.transitions, name.Name)) {
 			r.missing("relation", name, sc)
 		}
 	case !sc.exact || len(found) == 0:
 	case temp != 0 && slices.Index(sc.path, "pg_temp") < slices.Index(sc.path, found[0].name.Schema):
-		found, r.effects.Hides = nil, true
+		found = nil
 	default:
-		r.effects.Hides = r.effects.Hides || len(found) > 1 || temp != 0
 		found, temp = found[:1], 0
 	}
-	for _, rel := range found {
-		r.effects.Meaning += xxhash.Sum64String(rel.name.Schema + "." + rel.name.Name)
+	if name.OID == 0 {
+		r.binding(sc).addRelations(found, shadows)
 	}
 	r.mentioned = append(r.mentioned, found...)
 	return found, temp
@@ -214,6 +266,10 @@ func (r *resolver) missing(kind string, name analysis.Name, sc scope) {
 }
 
 func (r *resolver) facts(f *analysis.Facts, sc scope) {
+	sc.facts = f
+	if f.ReadsRole {
+		r.varies("the role", sc)
+	}
 	if f.Uncacheable != "" {
 		r.refuse(f.Uncacheable, sc)
 	}
@@ -227,8 +283,22 @@ func (r *resolver) facts(f *analysis.Facts, sc scope) {
 	for _, write := range f.Writes {
 		r.writeName(write, sc)
 	}
-	r.aliases = append(r.aliases, f.Aliases...)
+	for _, alias := range f.Aliases {
+		r.aliases[alias.Name] = append(r.aliases[alias.Name], alias.Source)
+	}
+	r.effects.Dated = r.effects.Dated || f.Dated
+	r.times.columns = append(r.times.columns, f.Columns...)
+	r.times.unnamedColumns = r.times.unnamedColumns || f.Derived && f.Positional > 0
 	r.expressions(f, sc)
+	r.binding(sc).addColumns(f)
+}
+
+// varies notes that the statement reads something that can change. An IMMUTABLE function promises
+// not to, so the server may call it once and keep the value in a plan for as long as the connection lasts.
+func (r *resolver) varies(what string, sc scope) {
+	if sc.immutable != "" {
+		r.refuse(fmt.Sprintf("%s is declared IMMUTABLE but reads %s: declare it STABLE", sc.immutable, what), scope{})
+	}
 }
 
 // session notes what the facts do to settings and temporary relations.
@@ -237,7 +307,7 @@ func (r *resolver) session(f *analysis.Facts, sc scope) {
 		r.set(set, sc)
 	}
 	change := &r.effects.Change
-	change.TempsChange = change.TempsChange || f.TempsChange
+	change.TempsChange, change.Locks = change.TempsChange || f.TempsChange, change.Locks || f.Unlocks
 	if r.eventTriggers && (f.Defines || len(f.Temps) > 0 || len(f.Alters) > 0) {
 		r.obscure("it may fire an event trigger", sc)
 	}
@@ -297,12 +367,14 @@ func (r *resolver) finish() *Effects {
 	e := r.effects
 	r.finishReads(&e)
 	r.finishWrites(&e)
+	r.finishBindings(&e)
 	slices.Sort(e.Settings)
 	e.Settings = slices.Compact(e.Settings)
 	switch {
 	case e.Everything != "":
 		e.Uncacheable, e.Bumps = e.Everything, version.Everything()
 		e.Change.Sets, e.Change.TempsChange, e.Change.Certain = append(e.Change.Sets, analysis.Set{}), true, false
+		e.Change.Locks, e.Change.TransactionLocks = true, true
 	case len(e.Writes) > 0:
 		e.Uncacheable = "it writes " + r.firstWritten.String()
 	case !e.Change.None():
@@ -315,20 +387,4 @@ func sortTables(tables []Table) {
 	slices.SortFunc(tables, func(a, b Table) int {
 		return cmp.Or(cmp.Compare(a.Name.Schema, b.Name.Schema), cmp.Compare(a.Name.Name, b.Name.Name))
 	})
-}
-
-// Blind returns the effects of a statement without a catalog. It is exact if the statement
-// is SelfContained. Otherwise it invalidates everything, and cause says why.
-func Blind(statement *analysis.Statement, cause string) *Effects {
-	e := new(Snapshot).Resolve(statement, session.NewNames(nil, false, nil), nil)
-	if statement.SelfContained() {
-		return e
-	}
-	// Plain reads and writes are taken to leave the schema alone.
-	e.Everything, e.Uncacheable, e.Missing, e.Bumps = cause, cause, false, []version.Slot{version.All}
-	if statement.Procedural || len(statement.Alters) > 0 || len(statement.Executes) > 0 {
-		e.Bumps = version.Everything()
-	}
-	e.Change = session.Anything()
-	return e
 }

@@ -49,7 +49,7 @@ type byRow struct {
 }
 
 func (s *Snapshot) keysOf(rel *relation) []key {
-	if rel.kind != kindTable || s.ownEquality {
+	if rel.kind != kindTable || s.ownEquality || s.Anonymous() {
 		return nil
 	}
 	return rel.keys
@@ -84,6 +84,9 @@ func (r *resolver) readByKey(rel *relation, read analysis.Read) bool {
 
 // writeByKey notes what one way of writing a table does to its keys.
 func (r *resolver) writeByKey(rel *relation, write analysis.Write) {
+	if r.Anonymous() {
+		return
+	}
 	rows, t := &r.effects.byRow, r.table(rel)
 	rows.bumps = append(rows.bumps, t.Table())
 	inserts := write.Op == analysis.Insert
@@ -129,7 +132,7 @@ func (e *Effects) RowDepends(values rowkey.Values, rows int) []version.Slot {
 
 // RowBumps is Bumps for a statement with these values.
 func (e *Effects) RowBumps(values rowkey.Values) []version.Slot {
-	if e.Everything != "" {
+	if e.Everything != "" || len(e.byRow.bumps) == 0 {
 		return e.Bumps
 	}
 	slots := slices.Clip(e.byRow.bumps)

@@ -4,7 +4,10 @@
 package catalog
 
 import (
+	"fmt"
 	"sync"
+
+	"github.com/cespare/xxhash/v2"
 
 	"github.com/querycache/querycache/internal/analysis"
 	"github.com/querycache/querycache/internal/session"
@@ -20,17 +23,24 @@ type Snapshot struct {
 	ID uint64
 	// Fingerprint is the same in every process that sees the same schema and rights.
 	Fingerprint string
-	// Session is the state in which a new connection started.
+	// Session is the state in which the catalog's connection started. It names the server.
 	Session *session.State
+	// Recovered changes when the server recovers from a crash without a restart.
+	Recovered string
+	// Defaults sums up what ALTER ROLE and ALTER DATABASE have set for new connections.
+	Defaults string
 
 	relations index[*relation]
 	functions index[*function]
 	operators index[*operator]
 	types     index[*dataType]
-	// builtinCasts are functions that the user has made convert between built-in types unasked.
-	builtinCasts  []uint32
+	roles     map[uint32]*role
+	access    access
+	// implicit are functions that the user has made run unasked on built-in types: to convert
+	// between them, or to compare them.
+	implicit      []uint32
 	eventTriggers bool
-	// ownEquality reports that the user has defined "=" between built-in types, or a type with a
+	// ownEquality reports that the user has defined "=" on a key type, or a type with a
 	// key type's name, so that an equality may not mean what it seems to.
 	ownEquality bool
 
@@ -72,6 +82,7 @@ type relation struct {
 	kind    byte
 	system  bool
 	rowType uint32
+	owner   uint32
 	columns []column
 	keys    []key // the unique ones first
 
@@ -138,24 +149,32 @@ type function struct {
 	volatility            byte
 	language, extension   string
 	definer               bool
-	args                  []uint32
+	owner                 uint32
+	args, outputs         []uint32
 	optional              int
 	variadic              bool
 	result                uint32
 	searchPath            string // from its SET clause
 	setsCustom            bool   // its SET clause names a setting with a dot
+	setsRole              bool   // its SET clause changes the role
+	version               uint64 // sums up its OID and its source
 	defaults              *analysis.Facts
 	support               []uint32 // the functions of an aggregate
 	// body is nil unless the function is in SQL or PL/pgSQL. It parses on first use.
 	body func() *analysis.Routine
 }
 
+func (f *function) builtin() bool { return f.name.OID < firstUserOID }
+
 func (f *function) accepts(args int) bool {
-	return args == analysis.AnyArgs || args >= len(f.args)-f.optional && (f.variadic || args <= len(f.args))
+	// In FROM, the server takes unnest(a, b) for one call on each array.
+	variadic := f.variadic || f.builtin() && f.name.Name == "unnest"
+	return args == analysis.AnyArgs || args >= len(f.args)-f.optional && (variadic || args <= len(f.args))
 }
 
 func (f *function) setBody(source, stored string, argNames []string) {
 	const triggerType = 2279
+	f.version = xxhash.Sum64String(fmt.Sprint(f.name.OID, source))
 	switch {
 	case stored != "":
 		f.body = sync.OnceValue(func() *analysis.Routine {
@@ -183,7 +202,8 @@ type dataType struct {
 	parts    []uint32 // what it is a domain over, an array of, or a range of
 	relation uint32   // the columns of a row type
 	checks   []*analysis.Facts
-	casts    []cast // the user's, from it or to it
+	casts    []cast   // the user's, from it or to it
+	compares []uint32 // the functions of its default operator classes, by which it is sorted and grouped
 }
 
 type cast struct {
@@ -201,3 +221,8 @@ type Table struct {
 func (s *Snapshot) table(r *relation) Table {
 	return Table{Name: r.name, Relation: version.Relation{Database: s.Session.Database, OID: r.name.OID}}
 }
+
+// Anonymous reports that the cluster's identifier could not be read. Slots of tables are made from
+// it, so such a database is invalidated by the names of its tables, and by any write that another
+// connection makes by slot.
+func (s *Snapshot) Anonymous() bool { return s.Session != nil && s.Session.Database == 0 }

@@ -13,6 +13,19 @@ const (
 	categoryPseudo   = 'P'
 	categoryString   = 'S'
 	categoryTemporal = 'D'
+	categoryUnknown  = 'X'
+)
+
+// The OIDs of built-in types never change.
+const (
+	oidInt8    = 20
+	oidInt2    = 21
+	oidInt4    = 23
+	oidText    = 25
+	oidVarchar = 1043
+	oidTime    = 1083
+	oidTimetz  = 1266
+	oidRecord  = 2249
 )
 
 type typeKey struct {
@@ -21,15 +34,24 @@ type typeKey struct {
 }
 
 // useType follows what runs when a value of one of the user's types is about: its automatic
-// casts and, if values are coerced to it, its constraints.
+// casts, its comparisons and, if values are coerced to it, its constraints.
 func (r *resolver) useType(oid uint32, coerced bool, sc scope) {
 	t := r.types.byOID[oid]
+	if t == nil && oid >= firstUserOID {
+		r.refuse("it uses a temporary type", sc)
+	}
 	if t == nil || r.typesRun[typeKey{oid, coerced}] {
 		return
 	}
 	r.typesRun[typeKey{oid, coerced}] = true
 	if oid < firstUserOID {
+		if r.holds(oid, namesAnObject) {
+			r.refuse("it looks up a name in the system catalog", sc)
+		}
 		return
+	}
+	for _, function := range t.compares {
+		r.callOID(function, sc)
 	}
 	for _, c := range t.casts {
 		if c.automatic {
@@ -67,22 +89,19 @@ func (s *Snapshot) holds(oid uint32, test func(*dataType) bool) bool {
 	return t != nil && (test(t) || slices.ContainsFunc(s.parts(t), func(part uint32) bool { return s.holds(part, test) }))
 }
 
-func isTemporal(t *dataType) bool { return t.category == categoryTemporal }
-func isString(t *dataType) bool   { return t.category == categoryString }
-
-// carriesText reports a type whose values can be turned into any text.
-func carriesText(t *dataType) bool {
-	return isString(t) || t.category == 'E' || t.category == 'U' && t.name.Name != "uuid"
+// namesAnObject reports regclass and its relatives. They are read and printed by the catalog of the
+// moment, with the session's temporary tables in it.
+func namesAnObject(t *dataType) bool {
+	name := t.name
+	return name.OID < firstUserOID && strings.HasPrefix(name.Name, "reg") && name.Name != "regconfig" && name.Name != "regdictionary"
 }
 
 func (r *resolver) castTo(t *dataType, operand analysis.Operand, sc scope) {
 	name := t.name
-	if name.OID < firstUserOID && strings.HasPrefix(name.Name, "reg") && name.Name != "regconfig" && name.Name != "regdictionary" {
-		r.refuse("it looks up a name in the system catalog", sc)
+	if r.holds(name.OID, isTemporal) && r.mayBeText(operand, sc, map[string]bool{}) {
+		r.refuse(reasonComputedTime, sc)
 	}
-	if r.holds(name.OID, isTemporal) && r.mayBeText(operand, sc) {
-		r.refuse("it turns computed text into a time, and that text may be 'now'", sc)
-	}
+	r.times.noteCast(name.OID, operand)
 	r.useType(name.OID, true, sc)
 	for _, oid := range append(slices.Clip(t.parts), name.OID) { // a cast to a domain casts to its base
 		if target := r.types.byOID[oid]; target != nil {
@@ -93,24 +112,6 @@ func (r *resolver) castTo(t *dataType, operand analysis.Operand, sc scope) {
 			}
 		}
 	}
-}
-
-func (r *resolver) mayBeText(operand analysis.Operand, sc scope) bool {
-	for _, name := range operand.Columns {
-		types := r.columnTypes(name)
-		if len(types) == 0 || slices.Contains(r.aliases, name) || slices.ContainsFunc(types, func(oid uint32) bool { return r.holds(oid, carriesText) }) {
-			return true
-		}
-	}
-	for _, name := range operand.Calls {
-		// max and min give text only when they are given text.
-		if slices.ContainsFunc(find(&r.functions, name, sc), func(f *function) bool {
-			return r.holds(f.result, isString) && name.Name != "max" && name.Name != "min" && name.Name != "to_char"
-		}) {
-			return true
-		}
-	}
-	return operand.Computed
 }
 
 // columnTypes returns the types of the columns of that name in the relations met so far.

@@ -28,6 +28,9 @@ func (a way) same(b way) bool {
 
 func (r *resolver) writeName(write analysis.Write, sc scope) {
 	found, temp := r.lookup(write.Name, sc)
+	if r.presuming && len(found) == 0 && temp == 0 {
+		r.missing("relation", write.Name, sc)
+	}
 	if temp > session.Plain {
 		r.obscure("it writes a temporary relation that has rules, triggers or relatives", sc)
 	} else if temp != 0 {
@@ -91,6 +94,9 @@ func (r *resolver) writeView(rel *relation, write analysis.Write, sc scope) {
 		if t.instead {
 			op &^= t.op
 		}
+	}
+	if op&analysis.Insert != 0 {
+		op |= write.Op & analysis.Update // ON CONFLICT DO UPDATE happens in the table, past the view's triggers
 	}
 	if op != 0 && len(rel.query.From) == 1 {
 		r.writeName(analysis.Write{Name: rel.query.From[0], Op: op}, sc)
@@ -187,9 +193,15 @@ func (r *resolver) changedColumns(rel *relation, write analysis.Write) func(stri
 
 func (r *resolver) finishWrites(e *Effects) {
 	for rel := range r.written {
-		if rel.kind != kindView {
-			t := r.table(rel)
-			e.Writes, e.Bumps = append(e.Writes, t), append(e.Bumps, t.Table(), t.Rows())
+		if rel.kind == kindView {
+			continue
+		}
+		t := r.table(rel)
+		e.Writes = append(e.Writes, t)
+		if r.Anonymous() {
+			e.Bumps = append(e.Bumps, version.Name(rel.name.Schema, rel.name.Name), version.AnyName)
+		} else {
+			e.Bumps = append(e.Bumps, t.Table(), t.Rows())
 		}
 	}
 	sortTables(e.Writes)

@@ -237,7 +237,9 @@ func (d *decoder) values(s *Set) {
 	texts.flush(s.values)
 	times.flush(s.values)
 	for _, v := range s.values {
-		s.measure(v)
+		size, _ := sizeOf(v)
+		_, isBytes := v.([]byte)
+		s.size, s.hasBytes = s.size+size, s.hasBytes || isBytes
 	}
 }
 

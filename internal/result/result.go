@@ -142,52 +142,91 @@ func (m *Memo) empty(columns []Column) *Set {
 // allocated allows for the allocator's size classes.
 func allocated(n int) int { return (n + n/8 + 7) &^ 7 }
 
-// measure accounts for one of the set's values. It reports false for a type that a Set cannot
-// promise to keep unchanged.
-func (s *Set) measure(v driver.Value) bool {
-	s.size += valueSize
+// sizeOf returns the bytes that a value takes in a set. It reports false for a type that a Set
+// cannot promise to keep unchanged.
+func sizeOf(v driver.Value) (size int, known bool) {
 	switch v := v.(type) {
 	case nil, bool:
 	case int64, float64:
-		s.size += 8
+		size = 8
 	case string:
-		s.size += 16 + allocated(len(v))
+		size = 16 + allocated(len(v))
 	case []byte:
-		s.size += 24 + allocated(len(v))
-		s.hasBytes = true
+		size = 24 + allocated(len(v))
 	case time.Time:
-		s.size += 24
+		size = 24
 		if zone := v.Location(); zone != time.UTC && zone != time.Local {
-			s.size += 64 // it may have been made for this value
+			size += 64 // it may have been made for this value
 		}
 	default:
+		return 0, false
+	}
+	return valueSize + size, true
+}
+
+// A Recorder builds a Set from a driver's rows. The set must not be shared before Finish.
+type Recorder struct {
+	*Set
+	limit int
+}
+
+// Record returns a recorder for these rows, whose set may take up to limit bytes.
+func Record(rows driver.Rows, limit int, memo *Memo) Recorder {
+	var few [16]Column
+	s := memo.empty(describe(few[:0], rows))
+	s.values = make([]driver.Value, 0, len(s.columns))
+	return Recorder{s, limit}
+}
+
+// Resume returns a recorder that adds to a set which has not been finished.
+func Resume(s *Set, limit int) Recorder { return Recorder{s, limit} }
+
+// Add copies a row into the set. If it cannot be kept there, Add copies nothing and reports false.
+func (r Recorder) Add(row []driver.Value) bool {
+	size := r.size
+	for _, v := range row {
+		n, known := sizeOf(v)
+		if !known {
+			return false
+		}
+		size += n
+	}
+	if size+r.rows >= r.limit { // rows without columns count too
 		return false
 	}
+	for _, v := range row {
+		_, isBytes := v.([]byte)
+		r.values, r.hasBytes = append(r.values, own(v)), r.hasBytes || isBytes
+	}
+	r.rows, r.size = r.rows+1, size
 	return true
 }
 
-// Read buffers rows until they end or take more than limit bytes. If they ended, it closes
-// them, and err is what ended them, or nil. Otherwise more is true and the caller goes on
-// from where Read stopped.
-func Read(rows driver.Rows, limit int, memo *Memo) (s *Set, more bool, err error) {
-	var few [16]Column
-	s = memo.empty(describe(few[:0], rows))
-	row := make([]driver.Value, len(s.columns))
-	s.values = make([]driver.Value, 0, len(row))
-	for !more {
-		if err = rows.Next(row); err != nil {
-			if closeErr := rows.Close(); errors.Is(err, io.EOF) && errors.Unwrap(err) == nil {
-				err = closeErr
-			}
-			break
+// Finish ends the set after its last row.
+func (r Recorder) Finish() { r.size += (cap(r.values) - len(r.values)) * valueSize }
+
+// Read reads and closes rows. It reports whether the set holds them all.
+func Read(rows driver.Rows, limit int, memo *Memo) (s *Set, whole bool, err error) {
+	r := Record(rows, limit, memo)
+	row := make([]driver.Value, len(r.columns))
+	for {
+		if err := rows.Next(row); err != nil {
+			r.Finish()
+			return r.Set, true, Close(rows, err)
 		}
-		s.rows++
-		for _, v := range row {
-			s.values = append(s.values, own(v))
-			more = !s.measure(v) || more
+		if !r.Add(row) {
+			return r.Set, false, rows.Close()
 		}
-		more = more || s.size+s.rows > limit
 	}
-	s.size += (cap(s.values) - len(s.values)) * valueSize
-	return s, more, err
 }
+
+// Close closes rows whose Next has returned ended. It returns nil if they came to their proper end.
+func Close(rows driver.Rows, ended error) error {
+	if err := rows.Close(); IsEnd(ended) {
+		return err
+	}
+	return ended
+}
+
+// IsEnd tells the end of the rows from a connection that was cut, whose error wraps io.EOF too.
+func IsEnd(err error) bool { return errors.Is(err, io.EOF) && errors.Unwrap(err) == nil }

@@ -21,6 +21,10 @@ import (
 // maxValues bounds the values of one pin. Past it, a statement is taken to concern any row.
 const maxValues = 256
 
+// maxExactFloat is where float4 begins to round integers. A parameter that stands elsewhere too may
+// get that type from there.
+const maxExactFloat = 1 << 24
+
 // A Class is a family of types with one notion of equality.
 type Class uint8
 
@@ -59,11 +63,13 @@ type Values struct {
 	Text *analysis.Text
 	// Recoded reports that the session's client_encoding may not be UTF-8.
 	Recoded bool
+	// Retyped reports that the parameters may have other types than their columns.
+	Retyped bool
 }
 
 // Hashes appends the hash of each value.
 func (c Class) Hashes(hashes []uint64, pinned []analysis.Value, values Values) (_ []uint64, certain bool) {
-	certain = !values.Text.Shortened && (c != Text || !values.Recoded)
+	certain = !values.Text.Shortened && !values.Retyped && (c != Text || !values.Recoded)
 	for i := 0; i < len(pinned) && certain; i++ {
 		switch v := pinned[i]; {
 		case v.Param == 0:
@@ -76,7 +82,11 @@ func (c Class) Hashes(hashes []uint64, pinned []analysis.Value, values Values) (
 		case v.Param > len(values.Args):
 			return nil, false
 		default:
+			before := len(hashes)
 			hashes, certain = c.appendArgument(hashes, reflect.ValueOf(values.Args[v.Param-1].Value), v.Array)
+			if certain && v.Reused && c == Integer {
+				certain = !slices.ContainsFunc(hashes[before:], func(n uint64) bool { return n >= maxExactFloat })
+			}
 		}
 	}
 	return hashes, certain && len(hashes) <= maxValues

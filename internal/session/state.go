@@ -2,17 +2,18 @@
 package session
 
 import (
+	"cmp"
 	"context"
 	"crypto/sha256"
 	"database/sql/driver"
-	"encoding/json"
+	"encoding/hex"
 	"fmt"
+	"path"
 	"slices"
 	"strconv"
 	"strings"
 
 	"github.com/cespare/xxhash/v2"
-	"github.com/jackc/pgx/v5/pgtype"
 
 	"github.com/querycache/querycache/internal/backend"
 )
@@ -24,30 +25,40 @@ var keyed = []string{
 	"bytea_output", "client_encoding", "lc_monetary", "lc_numeric", "lc_time", "default_text_search_config",
 	"xmlbinary", "xmloption", "array_nulls", "standard_conforming_strings", "backslash_quote",
 	"transform_null_equals", "quote_all_identifiers", "row_security", "gin_fuzzy_search_limit",
-	"restrict_nonsystem_relation_kind", "session_authorization", "role",
+	"restrict_nonsystem_relation_kind", "plpgsql.check_asserts", "plpgsql.extra_errors", "plpgsql.variable_conflict",
+	"session_authorization", "role",
 }
 
-// TempKind says how far a statement on a temporary relation can reach.
-type TempKind uint8
+// unloaded are the values of keyed settings that do not exist until the session has loaded PL/pgSQL.
+var unloaded = map[string]string{"plpgsql.check_asserts": "on", "plpgsql.extra_errors": "none", "plpgsql.variable_conflict": "error"}
 
-// The kinds of temporary relation.
-const (
-	Plain  TempKind = iota + 1 // reading and writing it touch nothing else
-	Linked                     // writing it may write other tables
-	Active                     // even reading it may
-)
+// grammar are the keyed settings that can change how any text is read.
+var grammar = []string{"standard_conforming_strings", "transform_null_equals", "array_nulls", "xmloption", "client_encoding"}
+
+// resolvesNames reports the settings that decide what names stand for. The server plans a
+// statement again when those change.
+func resolvesNames(setting string) bool {
+	return setting == "search_path" || setting == "role" || setting == "session_authorization"
+}
 
 // A State is what the server said of a session. It never changes.
 type State struct {
-	// Database identifies the cluster and the database in it.
+	// Server identifies one run of one server, and the database in it. A copy of a cluster, a promoted
+	// standby and a restarted server may each have other rows, and each has another Server.
+	Server      string
+	DatabaseOID uint32
+	// Database is the same for a database on its primary, its standbys and its copies. It is zero
+	// until Identify has found it out, and for a role that may not.
 	Database uint64
-	// Digest covers the database, the role, the keyed settings and the way the driver decodes values.
+	Role     uint32
+	// Digest covers the role, the keyed settings and the way the driver decodes values.
 	Digest [sha256.Size]byte
-	// Reading sums up the settings that decide how a literal is read as a time or an amount.
-	Reading uint64
+	// Reading sums up the settings that give a meaning to a literal, such as the time zone, and
+	// Grammar those that can change the meaning of any text.
+	Reading, Grammar uint64
 	// Path is the effective search path, with "pg_temp" for the temporary schema.
 	Path []string
-	// Temps are the session's temporary relations.
+	// Temps are the session's temporary relations and types.
 	Temps map[string]TempKind
 	// TempChild reports a temporary table that adds rows to a permanent one.
 	TempChild bool
@@ -59,113 +70,127 @@ type State struct {
 	// Started is when the server started, and Asked when it answered, in its own microseconds.
 	Started, Asked int64
 
-	utf8     bool
-	settings []string // by the order of keyed
+	utf8, recodes bool
+	mayIdentify   bool
+	settings      []string // by the order of keyed
 }
 
 const startTime = `pg_catalog.date_part('epoch', pg_catalog.pg_postmaster_start_time())::pg_catalog.numeric`
 
-var probe = `SELECT (SELECT system_identifier FROM pg_catalog.pg_control_system()),
-	(SELECT oid FROM pg_catalog.pg_database WHERE datname OPERATOR(pg_catalog.=) pg_catalog.current_database()),
+// NameEncoding is an SQL expression for the encoding in which the cache reads names: UTF-8, unless
+// the database takes bytes as they come.
+const NameEncoding = `CASE WHEN pg_catalog.getdatabaseencoding() OPERATOR(pg_catalog.=) 'SQL_ASCII' THEN 'SQL_ASCII' ELSE 'UTF8' END`
+
+// hexName is an SQL expression that gives a name in hexadecimal, which no client_encoding changes.
+func hexName(name string) string {
+	return `pg_catalog.encode(pg_catalog.convert_to(` + name + `, (` + NameEncoding + `)::pg_catalog.name), 'hex')`
+}
+
+// The probe reads no table and needs no privilege, so it cannot fail on a hardened server.
+// The path of pg_class holds the database's OID.
+var probe = `SELECT pg_catalog.has_function_privilege('pg_catalog.pg_control_system()', 'EXECUTE'),
+	pg_catalog.pg_relation_filepath('pg_catalog.pg_class'),
 	current_user, pg_catalog.to_regrole(pg_catalog.quote_ident(current_user))::pg_catalog.oid,
-	pg_catalog.to_json(pg_catalog.current_schemas(true)), pg_catalog.pg_my_temp_schema(),
+	(SELECT pg_catalog.string_agg(` + hexName("s") + `, ' ') FROM pg_catalog.unnest(pg_catalog.current_schemas(true)) s),
+	pg_catalog.pg_my_temp_schema(),
 	pg_catalog.pg_is_in_recovery(), pg_catalog.current_setting('default_transaction_isolation'), pg_catalog.pg_backend_pid(),
 	` + startTime + `,
 	pg_catalog.date_part('epoch', pg_catalog.now())::pg_catalog.numeric,
+	pg_catalog.current_database(), pg_catalog.getdatabaseencoding(),
 	pg_catalog.current_setting('` + strings.Join(keyed, "', true), pg_catalog.current_setting('") + `', true)`
 
-const probeTemps = `SELECT c.relname,
-	c.relhasrules OR c.relhastriggers OR c.relhassubclass OR c.relrowsecurity, i.inhrelid IS NOT NULL,
-	EXISTS (SELECT FROM pg_catalog.pg_class p WHERE p.oid = i.inhparent AND p.relpersistence <> 't'),
-	c.relrowsecurity OR EXISTS (SELECT FROM pg_catalog.pg_rewrite r WHERE r.ev_class = c.oid AND r.ev_action::text ~ ':funcid 2078 |:relkind v [^}]*:inFromCl true')
-		OR EXISTS (SELECT FROM pg_catalog.pg_rewrite r JOIN pg_catalog.pg_depend d ON d.classid = r.tableoid AND d.objid = r.oid
-			WHERE r.ev_class = c.oid AND d.refclassid IN ('pg_catalog.pg_proc'::pg_catalog.regclass, 'pg_catalog.pg_operator'::pg_catalog.regclass)),
-	EXISTS (SELECT FROM pg_catalog.pg_depend owned
-		JOIN pg_catalog.pg_depend d ON d.classid = owned.classid AND d.objid = owned.objid
-		JOIN pg_catalog.pg_proc f ON d.refclassid = f.tableoid AND d.refobjid = f.oid
-		WHERE owned.refclassid = c.tableoid AND owned.refobjid = c.oid AND f.provolatile = 'v' AND f.probin IS NULL),
-	EXISTS (SELECT FROM pg_catalog.pg_attribute a WHERE a.attrelid = c.oid AND a.atttypid >= 16384) AND EXISTS (
-		SELECT FROM pg_catalog.pg_depend d LEFT JOIN pg_catalog.pg_constraint k ON d.classid = k.tableoid AND d.objid = k.oid
-		JOIN pg_catalog.pg_proc f ON d.refclassid = f.tableoid AND d.refobjid = f.oid
-		WHERE (k.contypid <> 0 OR d.classid = 'pg_catalog.pg_type'::pg_catalog.regclass) AND f.provolatile = 'v' AND f.probin IS NULL)
-FROM pg_catalog.pg_class c LEFT JOIN pg_catalog.pg_inherits i ON i.inhrelid = c.oid
-WHERE c.relnamespace = pg_catalog.pg_my_temp_schema() AND c.relkind NOT IN ('i', 'I')`
+// The columns of the probe.
+const (
+	columnMayIdentify = iota
+	columnFilePath
+	columnUser
+	columnRole
+	columnPath
+	columnTempSchema
+	columnStandby
+	columnIsolation
+	columnBackend
+	columnStarted
+	columnAsked
+	columnDatabase
+	columnEncoding
+	columnSettings
+)
 
 // Probe asks the server. The connection must not be in a transaction.
 func Probe(ctx context.Context, conn driver.Conn) (*State, error) {
-	const fixed = 11
-	row, err := backend.QueryRow(ctx, conn, probe, fixed+len(keyed))
+	row, err := backend.QueryRow(ctx, conn, probe, columnSettings+len(keyed))
 	if err != nil {
 		return nil, err
 	}
+	databaseOID := path.Base(path.Dir(row[columnFilePath]))
 	s := &State{
-		Database: xxhash.Sum64String(row[0] + "/" + row[1]), Standby: row[6] == "t", Isolation: row[7],
-		Started: microseconds(row[9]), Asked: microseconds(row[10]), settings: row[fixed:],
+		Server: row[columnStarted] + "/" + databaseOID, DatabaseOID: parseOID(databaseOID), Role: parseOID(row[columnRole]),
+		Standby: row[columnStandby] == "t", Isolation: row[columnIsolation],
+		Started: microseconds(row[columnStarted]), Asked: microseconds(row[columnAsked]),
+		mayIdentify: row[columnMayIdentify] == "t", settings: row[columnSettings:],
 	}
-	if err := json.Unmarshal([]byte(row[4]), &s.Path); err != nil {
-		return nil, fmt.Errorf("reading the search path: %w", err)
-	}
-	for i, schema := range s.Path {
+	for field := range strings.FieldsSeq(row[columnPath]) {
+		schema := fromHex(field)
 		if strings.HasPrefix(schema, "pg_temp_") {
-			s.Path[i] = "pg_temp"
+			schema = "pg_temp"
 		}
+		s.Path = append(s.Path, schema)
 	}
-	if pg := backend.Pgx(conn); pg != nil && fmt.Sprint(pg.PgConn().PID()) == row[8] {
+	if pg := backend.Pgx(conn); pg != nil && pg.PgConn().PID() == parseOID(row[columnBackend]) {
 		s.Backend = pg.PgConn().PID()
 	}
-	s.Digest = sha256.Sum256([]byte(strings.Join(slices.Concat(row[:4], s.settings, []string{decoding(conn)}), "\x00")))
 	s.utf8 = s.setting("client_encoding") == "UTF8"
-	s.Reading = xxhash.Sum64String(fmt.Sprint([]string{
-		s.setting("timezone"), s.setting("timezone_abbreviations"), s.setting("datestyle"), s.setting("intervalstyle"), s.setting("lc_monetary"),
-	}))
-	if row[5] != "0" {
+	s.recodes = !s.utf8 && row[columnEncoding] != "SQL_ASCII"
+	s.summarize(row[columnDatabase], row[columnUser], row[columnRole], backend.Decoding(conn))
+	if row[columnTempSchema] != "0" {
 		err = s.probeTemps(ctx, conn)
 	}
 	return s, err
 }
 
-func microseconds(seconds string) int64 {
-	f, _ := strconv.ParseFloat(seconds, 64)
-	return int64(f * 1e6)
+// summarize works out the sums of the settings. The digest covers the identity too.
+func (s *State) summarize(identity ...string) {
+	var all, reading, grammatical []string
+	for i, name := range keyed {
+		value := cmp.Or(s.settings[i], unloaded[name])
+		all = append(all, value)
+		if !resolvesNames(name) {
+			reading = append(reading, value)
+		}
+		if slices.Contains(grammar, name) {
+			grammatical = append(grammatical, value)
+		}
+	}
+	s.Digest = sha256.Sum256([]byte(strings.Join(append(all, identity...), "\x00")))
+	s.Reading, s.Grammar = xxhash.Sum64String(strings.Join(reading, "\x00")), xxhash.Sum64String(strings.Join(grammatical, "\x00"))
 }
 
-func (s *State) probeTemps(ctx context.Context, conn driver.Conn) error {
-	rows, err := backend.Query(ctx, conn, probeTemps)
-	s.Temps = make(map[string]TempKind, len(rows))
-	for _, row := range rows {
-		kind := Plain
-		if row[4] == "t" {
-			kind = Active
-		} else if slices.Contains(row[1:], "t") {
-			kind = Linked
-		}
-		s.Temps[row[0]] = kind
-		s.TempChild = s.TempChild || row[3] == "t"
+// Identify sets Database, if the role may read the cluster's identifier. Call it before the state is shared.
+func (s *State) Identify(ctx context.Context, conn driver.Conn) error {
+	if !s.mayIdentify {
+		return nil
+	}
+	row, err := backend.QueryRow(ctx, conn, "SELECT system_identifier FROM pg_catalog.pg_control_system()", 1)
+	if err == nil {
+		s.Database = xxhash.Sum64String(fmt.Sprint(row[0], "/", s.DatabaseOID)) // slots are made from it, so it is part of the format
 	}
 	return err
 }
 
-// decoding describes what turns the server's bytes into Go values, so that pools that decode
-// differently share no entries.
-func decoding(conn driver.Conn) string {
-	pg := backend.Pgx(conn)
-	if pg == nil {
-		return fmt.Sprintf("%T", conn)
-	}
-	description := "pgx " + pg.Config().DefaultQueryExecMode.String()
-	for _, oid := range []uint32{pgtype.TimestampOID, pgtype.TimestamptzOID} {
-		t, ok := pg.TypeMap().TypeForOID(oid)
-		if !ok {
-			continue
-		}
-		switch codec := t.Codec.(type) {
-		case *pgtype.TimestampCodec:
-			description += fmt.Sprint(" ", codec.ScanLocation != nil, codec.ScanLocation)
-		case *pgtype.TimestamptzCodec:
-			description += fmt.Sprint(" ", codec.ScanLocation != nil, codec.ScanLocation)
-		}
-	}
-	return description
+func parseOID(text string) uint32 {
+	oid, _ := strconv.ParseUint(text, 10, 32)
+	return uint32(oid)
+}
+
+func fromHex(digits string) string {
+	text, _ := hex.DecodeString(digits)
+	return string(text)
+}
+
+func microseconds(seconds string) int64 {
+	f, _ := strconv.ParseFloat(seconds, 64)
+	return int64(f * 1e6)
 }
 
 func (s *State) setting(name string) string { return s.settings[slices.Index(keyed, name)] }
@@ -198,4 +223,26 @@ func (s *State) Watch(ctx context.Context, query func(context.Context, string) (
 	}
 	activity := rows[0][1]
 	return activity == "", activity != "" && !strings.HasPrefix(activity, "idle")
+}
+
+// InTransaction asks the server whether the connection is in a transaction, for a driver that does
+// not say. It is if two statements see the same time. Neither changes anything or can fail, except
+// in a transaction that has failed already.
+func InTransaction(ctx context.Context, conn driver.Conn) (bool, error) {
+	const inFailedTransaction = "25P02"
+	if pg := backend.Pgx(conn); pg != nil {
+		return pg.PgConn().TxStatus() != 'I', nil
+	}
+	var times [2]string
+	for i := range times {
+		row, err := backend.QueryRow(ctx, conn, "SELECT pg_catalog.to_char(pg_catalog.now(), 'YYYY DDD SSSS US')", 1)
+		if backend.SQLState(err) == inFailedTransaction {
+			return true, nil
+		}
+		if err != nil {
+			return false, err
+		}
+		times[i] = row[0]
+	}
+	return times[0] == times[1], nil
 }

@@ -53,17 +53,26 @@ type Change struct {
 	TempsChange bool
 	// Certain reports that the Sets happen, in order, if the statement succeeds.
 	Certain bool
+	// Locks reports that it may take or release advisory locks for the session, and TransactionLocks
+	// that it may take one until the transaction ends.
+	Locks, TransactionLocks bool
+	// Mode reports that it changes how the session reads values, in a way that no setting shows.
+	Mode bool
 }
 
 // Anything is the Change of a statement of which nothing is known.
-func Anything() Change { return Change{Sets: []analysis.Set{{}}, TempsChange: true} }
+func Anything() Change {
+	return Change{Sets: []analysis.Set{{}}, TempsChange: true, Locks: true, TransactionLocks: true}
+}
 
 // None reports whether the session stays as it is.
-func (c *Change) None() bool { return len(c.Sets) == 0 && !c.TempsChange }
+func (c *Change) None() bool {
+	return len(c.Sets) == 0 && !c.TempsChange && !c.Locks && !c.TransactionLocks && !c.Mode
+}
 
 // Lasts reports whether some of the change can outlast the transaction.
 func (c *Change) Lasts() bool {
-	return c.TempsChange || slices.ContainsFunc(c.Sets, func(s analysis.Set) bool { return !s.Local })
+	return c.TempsChange || c.Locks || c.Mode || slices.ContainsFunc(c.Sets, func(s analysis.Set) bool { return !s.Local })
 }
 
 // doubt is a set of things that may differ from the last probe.
@@ -73,7 +82,9 @@ const (
 	doubtSettings doubt = 1 << iota
 	doubtNames
 	doubtStrings // standard_conforming_strings and client_encoding
-	doubtAll     = doubtSettings | doubtNames | doubtStrings
+	doubtReading // State.Reading
+	doubtGrammar // State.Grammar, whose settings are so rare that only naming one puts it in doubt
+	doubtAll     = doubtSettings | doubtNames | doubtStrings | doubtReading
 )
 
 // A Tracker follows one connection's session. It never works out a new value from a
@@ -89,17 +100,30 @@ type Tracker struct {
 	local   doubt // until the transaction ends
 	extra   map[string]string
 	changed bool
+
+	// No probe tells these, so they outlast one.
+	locks            locks
+	transactionLocks bool
+	mode             bool
 }
 
 // Start records a probe.
 func (t *Tracker) Start(s *State) {
-	*t = Tracker{state: s, names: NewNames(s.Path, true, s.Temps), changed: t.changed}
+	t.state, t.names = s, NewNames(s.Path, true, s.Temps)
+	t.loose, t.lasting, t.local, t.extra = nil, 0, 0, nil
 }
 
-// Forget puts everything in doubt.
-func (t *Tracker) Forget() {
+// Forget puts all that a probe tells in doubt, for when something unseen has had the session.
+func (t *Tracker) Forget() { t.doubt(doubtAll) }
+
+// Recheck is Forget for a new catalog. The search path depends on which schemas exist and who may
+// use them, and the server may have reloaded its settings. It is taken to read texts as before.
+func (t *Tracker) Recheck() { t.doubt(doubtSettings | doubtNames) }
+
+func (t *Tracker) doubt(what doubt) {
 	temps := t.Names().Temps
-	if t.lasting, t.loose, t.extra = doubtAll, nil, nil; len(temps) > 0 {
+	t.lasting, t.loose, t.extra = t.lasting|what, nil, nil
+	if len(temps) > 0 {
 		t.loose = NewNames(nil, false, temps)
 	}
 }
@@ -126,6 +150,29 @@ func (t *Tracker) StandardStrings() bool { return t.sure(doubtStrings) && t.stat
 
 // UTF8 reports whether client_encoding is known to be UTF-8.
 func (t *Tracker) UTF8() bool { return t.sure(doubtStrings) && t.state.utf8 }
+
+// Recodes reports that the server may convert the session's texts, so that a name outside ASCII
+// is not spelled as the catalog spells it.
+func (t *Tracker) Recodes() bool { return t.state != nil && t.state.recodes }
+
+// Reading returns State.Reading, or zero if it is in doubt.
+func (t *Tracker) Reading() uint64 {
+	if !t.sure(doubtReading) {
+		return 0
+	}
+	return t.state.Reading
+}
+
+// Grammar returns State.Grammar, or zero if it is in doubt.
+func (t *Tracker) Grammar() uint64 {
+	if !t.sure(doubtGrammar) {
+		return 0
+	}
+	return t.state.Grammar
+}
+
+// InUnseenMode reports that the session may read values in a way that no setting shows.
+func (t *Tracker) InUnseenMode() bool { return t.mode }
 
 var anyNames = NewNames(nil, false, nil)
 
@@ -159,10 +206,12 @@ func (t *Tracker) Apply(c *Change, succeeded bool) {
 		} else {
 			t.lasting, t.changed = t.lasting|d, true
 		}
-		if delete(t.extra, set.Name); set.Name == "" {
-			t.extra = nil
-		}
+		t.forgetSetting(set.Name)
 	}
+	if c.Locks {
+		t.DoubtLocks()
+	}
+	t.transactionLocks, t.mode = t.transactionLocks || c.TransactionLocks, t.mode || c.Mode
 	if c.TempsChange {
 		t.lasting, t.changed = t.lasting|doubtNames, true
 	}
@@ -176,26 +225,42 @@ func (t *Tracker) Apply(c *Change, succeeded bool) {
 	}
 }
 
-func doubtOf(setting string) doubt {
-	switch setting {
-	case "":
-		return doubtAll
-	case "search_path", "role", "session_authorization":
-		return doubtSettings | doubtNames
-	case "standard_conforming_strings", "client_encoding":
-		return doubtSettings | doubtStrings
-	case "transaction_isolation", "default_transaction_isolation":
-		return doubtSettings
+// forgetSetting forgets the unkeyed settings that a change to this one may reach. The server's own
+// have old names, such as sort_mem for work_mem, and some follow others. A custom one stands alone.
+func (t *Tracker) forgetSetting(name string) {
+	isCustom := func(name string) bool { return strings.Contains(name, ".") }
+	switch {
+	case name == "":
+		t.extra = nil
+	case isCustom(name):
+		delete(t.extra, name)
+	case name != analysis.Undo:
+		maps.DeleteFunc(t.extra, func(other, _ string) bool { return !isCustom(other) })
 	}
-	if slices.Contains(keyed, setting) {
+}
+
+func doubtOf(setting string) doubt {
+	switch {
+	case setting == "":
+		return doubtAll
+	case resolvesNames(setting):
+		return doubtSettings | doubtNames
+	case setting == "standard_conforming_strings", setting == "client_encoding":
+		return doubtSettings | doubtStrings | doubtReading | doubtGrammar
+	case slices.Contains(grammar, setting):
+		return doubtSettings | doubtReading | doubtGrammar
+	case setting == "transaction_isolation", setting == "default_transaction_isolation":
 		return doubtSettings
+	case slices.Contains(keyed, setting):
+		return doubtSettings | doubtReading
 	}
 	return 0
 }
 
 // EndTransaction notes that local changes are over, and that the others may have been undone.
 func (t *Tracker) EndTransaction() {
-	if t.local = 0; t.loose != nil {
+	t.local, t.transactionLocks = 0, false
+	if t.loose != nil {
 		t.loose = NewNames(nil, false, t.loose.Temps)
 	}
 }

@@ -35,6 +35,13 @@ const (
 	Slots = providers.Slots
 )
 
+// AnyTable is bumped and held with every Table slot. It stands in where a table's own slot is not
+// known. Each instance works it out for itself, so it is never sent or stored.
+const AnyTable Slot = Slots
+
+// IsTable reports a slot that Relation.Table gives.
+func IsTable(s Slot) bool { return firstTable <= s && s < firstValue }
+
 // Everything returns the slots to bump when nothing is known of what happened.
 func Everything() []Slot { return providers.Everything() }
 

@@ -14,7 +14,7 @@ const pending = math.MaxUint64
 // and the result is Current until one of its slots is bumped. It is safe for concurrent use,
 // and readers take no lock.
 type Table struct {
-	slots [Slots]atomic.Uint64 // the stamp of the last bump, or pending
+	slots [AnyTable + 1]atomic.Uint64 // the stamp of the last bump, or pending
 	now   atomic.Uint64
 
 	mu   sync.Mutex
@@ -38,7 +38,7 @@ func (t *Table) Stamp() uint64 { return t.now.Load() }
 // Current reports whether none of the slots is held or has been bumped since stamp.
 func (t *Table) Current(slots []Slot, stamp uint64) bool {
 	for _, s := range slots {
-		if t.slots[s%Slots].Load() > stamp {
+		if t.slots[min(s, AnyTable)].Load() > stamp {
 			return false
 		}
 	}
@@ -69,13 +69,20 @@ func (t *Table) bumpLocked(slots []Slot) {
 
 func (t *Table) raiseLocked(slots []Slot, stamp uint64) {
 	for _, s := range slots {
-		if h, ok := t.held[s]; ok {
-			t.held[s] = heldSlot{h.count, max(h.version, stamp)}
-		} else if t.slots[s].Load() < stamp {
-			t.slots[s].Store(stamp)
-		}
+		t.raiseOneLocked(s, stamp)
+	}
+	if slices.ContainsFunc(slots, IsTable) {
+		t.raiseOneLocked(AnyTable, stamp)
 	}
 	t.now.Store(max(stamp, t.now.Load()))
+}
+
+func (t *Table) raiseOneLocked(s Slot, stamp uint64) {
+	if h, ok := t.held[s]; ok {
+		t.held[s] = heldSlot{h.count, max(h.version, stamp)}
+	} else if t.slots[s].Load() < stamp {
+		t.slots[s].Store(stamp)
+	}
 }
 
 // A Hold keeps slots pending while a commit is in flight.
@@ -93,6 +100,9 @@ func (t *Table) Hold(slots []Slot) Hold {
 	defer t.mu.Unlock()
 	for _, s := range slots {
 		t.pinLocked(s)
+	}
+	if slices.ContainsFunc(slots, IsTable) {
+		t.pinLocked(AnyTable)
 	}
 	t.holds++
 	return Hold{slots, t.generation}
@@ -114,6 +124,9 @@ func (t *Table) Release(h Hold, written []Slot) {
 	t.bumpLocked(written)
 	for _, s := range h.slots {
 		t.unpinLocked(s)
+	}
+	if slices.ContainsFunc(h.slots, IsTable) {
+		t.unpinLocked(AnyTable)
 	}
 }
 

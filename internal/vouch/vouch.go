@@ -52,7 +52,7 @@ func (s *Set) allowsSome(now time.Duration, tables, more []version.Slot) bool {
 	s.eachLocked(func(v providers.Vouch) {
 		followed := func(slot version.Slot) bool {
 			_, found := slices.BinarySearch(v.Slots, slot)
-			return found
+			return found || slot == version.AnyTable
 		}
 		allowed = allowed && (now < v.Until || !slices.ContainsFunc(tables, followed) && !slices.ContainsFunc(more, followed))
 	})

@@ -1,0 +1,59 @@
+package catalog
+
+import (
+	"maps"
+	"sync"
+
+	"github.com/querycache/querycache/internal/analysis"
+	"github.com/querycache/querycache/internal/session"
+	"github.com/querycache/querycache/internal/version"
+)
+
+// Blind returns the effects of a statement without a catalog. It is exact if the statement
+// is SelfContained. Otherwise it invalidates everything, and cause says why.
+func Blind(statement *analysis.Statement, cause string) *Effects {
+	e := new(Snapshot).Resolve(statement, session.NewNames(nil, false, nil), nil)
+	if statement.SelfContained() {
+		return e
+	}
+	// Plain reads and writes are taken to leave the schema alone.
+	e.Everything, e.Uncacheable, e.Missing, e.Bumps = cause, cause, false, []version.Slot{version.All}
+	if statement.Procedural || len(statement.Alters) > 0 || len(statement.Executes) > 0 {
+		e.Bumps = version.Everything()
+	}
+	temps := e.Change.Temps
+	e.Change = session.Anything()
+	e.Change.Temps = temps
+	return e
+}
+
+// Presume is Blind, except for a plain read, which is only left uncached. That is a statement that
+// names no table to write and none of the user's functions, and that wrote nothing under the last
+// snapshot, which may be nil. A view may still hide a write, so the caller must resolve the
+// statement again when it has a catalog.
+func Presume(last *Snapshot, statement *analysis.Statement, names *session.Names, declarations []Declaration, cause string) *Effects {
+	if last == nil {
+		last = knownBuiltins()
+	}
+	before := last.resolve(statement, names, declarations, true)
+	e := &Effects{Uncacheable: cause, Change: before.Change, LeavesSettings: true}
+	writes := before.Everything != "" || len(before.Writes) > 0
+	if writes || len(statement.Writes) > 0 || statement.Procedural || len(statement.Executes) > 0 {
+		e = Blind(statement, cause)
+	}
+	e.Bindings = before.Bindings
+	return e
+}
+
+// knownBuiltins is a catalog of nothing but the built-in functions that this package names.
+var knownBuiltins = sync.OnceValue(func() *Snapshot {
+	names := map[string]bool{}
+	for _, set := range []map[string]bool{everyday, sessionOnly, readsClock, advisoryLocks, transactionLocks} {
+		maps.Copy(names, set)
+	}
+	s := new(Snapshot)
+	for name := range names {
+		s.functions.add(&function{object: object{analysis.Name{Schema: "pg_catalog", Name: name}}, volatility: 'v', variadic: true})
+	}
+	return s
+})
