@@ -29,8 +29,12 @@ type connector struct {
 	starts  startingSessions
 	reviews reviews
 
-	joined, stopped atomic.Bool
-	isPgx           atomic.Bool
+	// firstBegan is when Connect was first called, and firstDone is closed when that call is over.
+	firstBegan atomic.Pointer[time.Time]
+	firstDone  chan struct{}
+
+	stopped atomic.Bool
+	isPgx   atomic.Bool
 	// uniform reports that it has connected, and has no hook that could give a connection a session
 	// of its own. Only then is a connection's session known before it is made.
 	uniform atomic.Bool
@@ -41,7 +45,7 @@ type connector struct {
 
 func newConnector(c *Cache, inner, forCatalog driver.Connector, outer driver.Driver) *connector {
 	analysis.Warm()
-	k := &connector{cache: c, inner: inner, driver: outer, name: "querycache " + rand.Text()}
+	k := &connector{cache: c, inner: inner, driver: outer, name: "querycache " + rand.Text(), firstDone: make(chan struct{})}
 	k.own.init(inner, forCatalog)
 	if !c.config.TrustHooks {
 		k.hooks = backend.Inspect(inner).Hooks
@@ -67,8 +71,12 @@ func newConnector(c *Cache, inner, forCatalog driver.Connector, outer driver.Dri
 
 // Connect implements [driver.Connector]. It puts off connecting if the new session is known already.
 func (k *connector) Connect(ctx context.Context) (driver.Conn, error) {
-	if k.cache.feed != nil && k.joined.CompareAndSwap(false, true) {
+	first := k.firstBegan.Load() == nil && k.firstBegan.CompareAndSwap(nil, new(time.Now()))
+	if first {
+		defer close(k.firstDone)
 		k.join(ctx)
+	} else {
+		k.awaitFirst(ctx)
 	}
 	c := newConn(ctx, k)
 	if k.startingSession(k.catalog.Current()) != nil {
@@ -79,7 +87,9 @@ func (k *connector) Connect(ctx context.Context) (driver.Conn, error) {
 		return nil, err
 	}
 	if c.pg != nil {
-		c.vet(ctx) // pgx can be asked without a round trip
+		_ = c.vet(ctx) // it takes no round trip on pgx, and each statement meets the same error
+	} else if c.traits.Pq && !k.hooks.Connect {
+		k.vetted.Store(true)
 	}
 	if k.vetted.Load() && k.catalog.Current() == nil {
 		k.catalog.Prefetch()
@@ -87,15 +97,32 @@ func (k *connector) Connect(ctx context.Context) (driver.Conn, error) {
 	return c, nil
 }
 
-// join has the instance take its first lease, and waits for that no longer than for the catalog.
+// join has the instance take its first lease.
 func (k *connector) join(ctx context.Context) {
-	limit := k.cache.config.CatalogWait
-	if deadline, ok := ctx.Deadline(); ok {
-		limit = min(limit, time.Until(deadline)/4)
+	if k.cache.feed != nil {
+		ctx, cancel := backend.Briefly(ctx, time.Now(), k.cache.config.CatalogWait)
+		defer cancel()
+		k.cache.feed.Join(ctx)
 	}
-	ctx, cancel := context.WithTimeout(ctx, limit)
-	defer cancel()
-	k.cache.feed.Join(ctx)
+}
+
+// awaitFirst waits briefly for the pool's first connection and for the catalog. After those, a
+// crowd that misses together needs one connection between them.
+func (k *connector) awaitFirst(ctx context.Context) {
+	limit := k.cache.config.CatalogWait
+	select {
+	case <-k.firstDone:
+	default:
+		limited, cancel := backend.Briefly(ctx, *k.firstBegan.Load(), limit)
+		defer cancel()
+		select {
+		case <-k.firstDone:
+		case <-limited.Done():
+		}
+	}
+	if k.uniform.Load() && k.vetted.Load() && k.catalog.Current() == nil {
+		_, _ = k.catalog.AwaitBriefly(ctx, limit) // without it, the connection is made at once
+	}
 }
 
 // connect makes a connection for the user. If the server is full, the cache's own make room.

@@ -15,6 +15,8 @@ type flight struct {
 	stamp uint64
 	// stale is an expired entry that the leader found in the shared tier.
 	stale atomic.Pointer[entry]
+	// joined reports that someone besides the leader waits for it.
+	joined atomic.Bool
 
 	done     chan struct{}
 	finished bool // guarded by flights.mu
@@ -48,6 +50,7 @@ func (fs *flights) join(q *read, versions *version.Table) (f *flight, leads bool
 	f = fs.byHash[q.hash]
 	if f != nil && f.key == string(q.key) && !q.inTransaction && q.loadedAfter != Forever &&
 		versions.Current(q.depends, f.stamp) && versions.Current(q.asked, f.stamp) && versions.Current(f.asked, f.stamp) {
+		f.joined.Store(true)
 		return f, false
 	}
 	if fs.byHash == nil {

@@ -110,17 +110,20 @@ func (c *conn) writeRows(ctx context.Context, r *request) (driver.Rows, error) {
 			_ = w.end(ctx, errPanicked) // the panic goes on
 		}
 	}()
+	inner, err := c.sendQuery(ctx, r)
+	if err != nil {
+		returned = true
+		return nil, w.end(ctx, err)
+	}
 	pace := untilSlow
-	if len(w.slots) == 0 && r.plan.guessed {
+	if len(r.plan.Bumps) == 0 {
 		pace = firstPacket
 	}
-	out, err := c.sendAndBuffer(ctx, r, pace)
-	switch returned = true; {
-	case err != nil:
-		return nil, w.end(ctx, err)
-	case out.tail != nil:
+	out := c.buffer(r, inner, pace)
+	returned = true
+	if out.tail != nil {
 		out.done = func(err error) error { return w.end(ctx, err) }
-	default:
+	} else {
 		out.err = w.end(ctx, out.err)
 	}
 	return out, nil

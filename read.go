@@ -135,13 +135,20 @@ func (c *conn) load(ctx context.Context, r *request, q *read, f *flight) (*rows,
 	case !r.background:
 		cache.note(ctx, r, Event{Kind: EventMiss})
 	}
-	pace := firstPacket
-	if storable && cache.needsWhole(r, q, f) {
-		pace = wholeResult
+	inner, err := c.sendQuery(ctx, r)
+	if err != nil {
+		return nil, err
 	}
-	out, err := c.sendAndBuffer(ctx, r, pace)
-	if err != nil || out.err != nil || !storable {
-		return out, err
+	pace := firstPacket
+	switch {
+	case storable && cache.needsWhole(r, q, f):
+		pace = wholeResult
+	case storable && f.joined.Load():
+		pace = untilSlow // the others should not depend on how soon this caller reads
+	}
+	out := c.buffer(r, inner, pace)
+	if out.err != nil || !storable {
+		return out, nil
 	}
 	if out.held != nil {
 		cache.giveUp(ctx, q, f)

@@ -15,7 +15,7 @@ import (
 // This file decides how much of a result is read before the caller gets its first row, and records
 // the rest as the caller reads it.
 
-// A pace says when sendAndBuffer stops reading ahead. It always stops at Config.MaxEntryBytes.
+// A pace says when buffer stops reading ahead. It always stops at Config.MaxEntryBytes.
 type pace uint8
 
 const (
@@ -27,7 +27,7 @@ const (
 )
 
 const (
-	slowRows = 100 * time.Millisecond
+	slowRows = 250 * time.Millisecond
 	// packetBytes is half of what the server gathers before it sends part of a result.
 	packetBytes = 4 << 10
 	// streamWait is how long others wait for a result that its caller is reading. That caller
@@ -39,14 +39,10 @@ func (p pace) reached(bytes int, began time.Time) bool {
 	return p == firstPacket && bytes >= packetBytes || p != wholeResult && time.Since(began) >= slowRows
 }
 
-// sendAndBuffer sends a query and reads its first rows, which are usually all.
-func (c *conn) sendAndBuffer(ctx context.Context, r *request, p pace) (*rows, error) {
-	inner, err := c.sendQuery(ctx, r)
-	if err != nil {
-		return nil, err
-	}
+// buffer reads a query's first rows, which are usually all.
+func (c *conn) buffer(r *request, inner driver.Rows, p pace) *rows {
 	if _, several := inner.(driver.RowsNextResultSet); several && r.statement.shape.Count != 1 {
-		return &rows{conn: c, set: result.Empty(result.Describe(inner)), tail: inner}, nil
+		return &rows{conn: c, set: result.Empty(result.Describe(inner)), tail: inner}
 	}
 	recorder := result.Record(inner, int(c.cache.config.MaxEntryBytes), &r.plan.columns)
 	out, row := c.replay(recorder.Set), make([]driver.Value, len(recorder.Columns()))
@@ -55,7 +51,7 @@ func (c *conn) sendAndBuffer(ctx context.Context, r *request, p pace) (*rows, er
 		if err := inner.Next(row); err != nil {
 			recorder.Finish()
 			out.err = result.Close(inner, err)
-			return out, nil
+			return out
 		}
 		if !recorder.Add(row) {
 			out.held = row
@@ -63,7 +59,7 @@ func (c *conn) sendAndBuffer(ctx context.Context, r *request, p pace) (*rows, er
 		}
 	}
 	out.tail = inner
-	return out, nil
+	return out
 }
 
 // A recording adds the rows of a tail to their set as they are read.

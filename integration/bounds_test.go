@@ -55,11 +55,9 @@ func TestMemoryLimit(t *testing.T) {
 	config.MaxBytes, config.MaxEntryBytes = room*width, 2*width
 	tight := d.wrapped(config)
 	pass(tight)
-	// Eviction runs in the background.
-	eventually(t, "the cache holds some entries, and no more than fit", func() bool {
-		hits := pass(tight)
-		return 0 < hits && hits <= room
-	})
+	if hits := pass(tight); hits == 0 || hits > room {
+		t.Errorf("with room for at most %d, %d entries were kept", room, hits)
+	}
 }
 
 func liveHeap() int64 {

@@ -238,7 +238,7 @@ func TestTableStats(t *testing.T) {
 	r.ask(readTAndU).fills("one10")
 	r.ask(readTAndU).hits("one10")
 	r.ask(readU).under(querycache.NotCacheable(t.Context())).misses("10")
-	r.ask(`SELECT 1`).fills("1")
+	r.ask(`SELECT abs(1)`).fills("1")
 	mustExec(t, r, setT("new"))
 
 	want := map[string]querycache.Stats{

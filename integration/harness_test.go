@@ -1,6 +1,7 @@
 package integration
 
 import (
+	"cmp"
 	"context"
 	"database/sql"
 	"database/sql/driver"
@@ -41,11 +42,7 @@ func newDatabase(t testing.TB, setup ...string) *database {
 	t.Helper()
 	d := &database{t: t, name: fmt.Sprintf("test_%d", databaseCount.Add(1))}
 	mustExec(t, admin, "CREATE DATABASE "+d.name)
-	t.Cleanup(func() {
-		if _, err := admin.Exec("DROP DATABASE " + d.name + " WITH (FORCE)"); err != nil {
-			t.Errorf("dropping %s: %v", d.name, err)
-		}
-	})
+	dropAtEnd(t, d.name)
 
 	db := sql.OpenDB(d.connector(nil))
 	defer db.Close()
@@ -54,6 +51,14 @@ func newDatabase(t testing.TB, setup ...string) *database {
 		mustExec(t, db, statement)
 	}
 	return d
+}
+
+func dropAtEnd(t testing.TB, name string) {
+	t.Cleanup(func() {
+		if _, err := admin.Exec("DROP DATABASE " + name + " WITH (FORCE)"); err != nil {
+			t.Errorf("dropping %s: %v", name, err)
+		}
+	})
 }
 
 func (d *database) dsn() string { return postgres.DSN(d.name) }
@@ -128,6 +133,8 @@ func openPool(t testing.TB, dsn string, cache *querycache.Cache, opts ...connOpt
 // newCache returns a cache that is closed when the test ends.
 func newCache(t testing.TB, config querycache.Config) *querycache.Cache {
 	t.Helper()
+	// On a busy machine the default wait could run out, and cost a test its exact hits.
+	config.CatalogWait = cmp.Or(config.CatalogWait, patience)
 	cache, err := querycache.New(config)
 	must(t, err)
 	t.Cleanup(func() {

@@ -35,7 +35,7 @@ func TestPolicyChoosesByTable(t *testing.T) {
 		"s.t":      {`SELECT v FROM s.t`, "other"},
 		"whole":    {`SELECT id FROM whole`, "7"},
 		"part":     {`SELECT id FROM part`, "7"},
-		"none":     {`SELECT 1`, "1"},
+		"none":     {`SELECT abs(1)`, "1"},
 	}
 	all := querycache.CacheAll()
 	for name, tc := range map[string]struct {

@@ -21,7 +21,7 @@ func TestRedisHitsMatchBarePgx(t *testing.T) {
 		`SELECT id, v FROM t WHERE false`,
 		`SELECT FROM t`,
 		`SELECT id, id, v AS id, v AS "żółć ""x""", id + 1 FROM t ORDER BY 1`,
-		`SELECT NULL, '', 1`,
+		`SELECT NULL, '', 1 FROM u`,
 		`SELECT t, u FROM t LEFT JOIN u USING (id) ORDER BY id`,
 		`SELECT n, repeat('x', n) FROM generate_series(1, 300) AS n`,
 	}

@@ -108,6 +108,7 @@ func newSiteWith(t *testing.T, config querycache.Config) *site {
 			s.upsets = append(s.upsets, fmt.Sprintf("%+v", e))
 		}
 	}
+	config.CatalogWait = patience // on a busy machine the default could run out, and cost a hit
 	s.cache, err = querycache.New(config)
 	must(t, err)
 	t.Cleanup(func() { must(t, s.cache.Close()) })

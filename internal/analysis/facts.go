@@ -117,6 +117,7 @@ type Argument struct {
 // A Cast is a conversion to a type.
 type Cast struct {
 	Type    Name
+	Array   bool // of that type
 	Operand Operand
 }
 

@@ -68,7 +68,9 @@ func (w *walker) walk(n *node) {
 			w.facts.ReadsRole = true
 		}
 	case "TypeCast":
-		w.facts.Casts = append(w.facts.Casts, Cast{Type: nameOf(n.get("typeName", "names").words()), Operand: operand(n.get("arg"))})
+		w.facts.Casts = append(w.facts.Casts, Cast{
+			Type: nameOf(n.get("typeName", "names").words()), Array: n.get("typeName", "arrayBounds") != nil, Operand: operand(n.get("arg")),
+		})
 		w.walkKids(n.get("arg"))
 		return
 	case "typeName", "TypeName":

@@ -101,6 +101,8 @@ func fileOf(function reflect.Value) string {
 
 // Traits are what can be told of a connection.
 type Traits struct {
+	// Pq reports lib/pq.
+	Pq bool
 	// ConnectHook reports a hook in pgx's configuration, and ResetHook one that runs at each checkout.
 	ConnectHook, ResetHook bool
 	// Borrowed reports that Close gives it back to a pgxpool.
@@ -118,7 +120,7 @@ const unknownCapacity = 512
 func TraitsOf(conn driver.Conn) Traits {
 	for _, layer := range layers(conn) {
 		if isPq(reflect.TypeOf(layer)) {
-			return Traits{KeptStatements: unknownCapacity}
+			return Traits{Pq: true, KeptStatements: unknownCapacity}
 		}
 		if inner, ok := layer.(*stdlib.Conn); ok {
 			fields, config := reflect.ValueOf(inner).Elem(), inner.Conn().Config()

@@ -14,6 +14,15 @@ import (
 // grace is how long a call may take to notice that its context is done, before it is left behind.
 const grace = 100 * time.Millisecond
 
+// Briefly bounds a wait that a statement would not have without the cache. It ends limit after
+// since, or after a quarter of the time from then to the statement's deadline.
+func Briefly(ctx context.Context, since time.Time, limit time.Duration) (context.Context, context.CancelFunc) {
+	if deadline, ok := ctx.Deadline(); ok {
+		limit = min(limit, deadline.Sub(since)/4)
+	}
+	return context.WithDeadline(ctx, since.Add(limit))
+}
+
 // Close closes a connection of the cache's own, whose error nobody can act on.
 func Close(conn driver.Conn) {
 	_ = recovering(conn.Close)

@@ -101,3 +101,6 @@ var setsFirstArg = wordSet(`moddatetime insert_username tsvector_update_trigger 
 
 // perTransaction are settings that differ between transactions of one session.
 var perTransaction = wordSet(`transaction_isolation transaction_read_only transaction_deferrable in_hot_standby`)
+
+// plainTypes are the types that a constant can be cast to and still be a plain constant.
+var plainTypes = wordSet(`int2 int4 int8 numeric bool text varchar`)

@@ -178,7 +178,9 @@ func (r *resolver) call(f *function, call analysis.Call, sc scope) {
 	for _, oid := range append(slices.Concat(f.args, f.outputs), f.result) {
 		r.useType(oid, true, sc)
 	}
-	r.facts(f.defaults, inner)
+	caller := inner
+	caller.immutable = sc.immutable // defaults are worked out before the call
+	r.facts(f.defaults, caller)
 	for _, oid := range f.support {
 		r.callOID(oid, inner)
 	}
@@ -202,7 +204,8 @@ func (r *resolver) call(f *function, call analysis.Call, sc scope) {
 func (r *resolver) scopeOf(f *function, sc scope) scope {
 	inner := sc.inside("function", f.name)
 	inner.routine = f.version
-	if f.volatility == 'i' && f.extension == "" { // an extension's own tables, such as spatial_ref_sys, hold still
+	// Every aggregate is marked IMMUTABLE, and an extension's own tables, such as spatial_ref_sys, hold still.
+	if f.volatility == 'i' && !f.aggregate && f.extension == "" {
 		inner.immutable = f.name.String()
 	}
 	switch {

@@ -151,10 +151,7 @@ func (m *Monitor) AwaitBriefly(ctx context.Context, limit time.Duration) (*Snaps
 	if !m.missedSince.CompareAndSwap(nil, new(since)) {
 		since = *cmp.Or(m.missedSince.Load(), &since)
 	}
-	if deadline, ok := ctx.Deadline(); ok {
-		limit = min(limit, deadline.Sub(since)/4)
-	}
-	limited, cancel := context.WithDeadline(ctx, since.Add(limit))
+	limited, cancel := backend.Briefly(ctx, since, limit)
 	defer cancel()
 	snapshot, err := m.Await(limited)
 	if err != nil && limited.Err() != nil {

@@ -136,9 +136,9 @@ func (r *resolver) constant(s *analysis.Statement) bool {
 	if len(s.Reads)+len(s.Calls)+len(r.called) > 0 || s.InfersTypes || s.ReadsRole {
 		return false
 	}
-	// A time is read by the session's settings, and a type of the user's by its definition.
-	for key := range r.typesRun {
-		if key.oid >= firstUserOID || r.holds(key.oid, isTemporal) {
+	// Other types are read by the session's settings or by a definition of the user's.
+	for _, cast := range s.Casts {
+		if cast.Array || !plainTypes[cast.Type.Name] {
 			return false
 		}
 	}

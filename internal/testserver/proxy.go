@@ -12,12 +12,12 @@ import (
 // make the network between them fail. It is safe for concurrent use.
 type Proxy struct {
 	listener net.Listener
-	target   string
 	workers  sync.WaitGroup
 
 	dials, sent, received atomic.Int64
 
 	mu      sync.Mutex
+	target  string
 	links   map[*link]struct{}
 	faults  faults
 	resumed chan struct{} // closed and replaced by Resume
@@ -34,6 +34,7 @@ type link struct {
 	client, server net.Conn
 	once           sync.Once
 	closed         chan struct{}
+	silenced       atomic.Bool
 }
 
 func (l *link) close() {
@@ -92,6 +93,23 @@ func (p *Proxy) Hang() {
 	p.faults.hang = true
 }
 
+// Silence drops all traffic of the open connections for good, as a firewall that has forgotten
+// them does. New connections work.
+func (p *Proxy) Silence() {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	for l := range p.links {
+		l.silenced.Store(true)
+	}
+}
+
+// Retarget sends new connections to another server. Open ones stay where they are.
+func (p *Proxy) Retarget(target string) {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	p.target = target
+}
+
 // Delay holds each chunk of traffic for d, in each direction, until Resume.
 func (p *Proxy) Delay(d time.Duration) {
 	p.mu.Lock()
@@ -128,7 +146,10 @@ func (p *Proxy) accept() {
 }
 
 func (p *Proxy) serve(client net.Conn) {
-	server, err := net.Dial("tcp", p.target)
+	p.mu.Lock()
+	target := p.target
+	p.mu.Unlock()
+	server, err := net.Dial("tcp", target)
 	if err != nil {
 		_ = client.Close()
 		return
@@ -167,6 +188,9 @@ func (p *Proxy) forward(l *link, dst, src net.Conn, count *atomic.Int64) {
 		n, readErr := src.Read(buffer)
 		if !p.sitOutFaults(l) {
 			return
+		}
+		if l.silenced.Load() && readErr == nil {
+			continue
 		}
 		// Counted first, so that whoever has read the bytes sees them counted.
 		count.Add(int64(n))

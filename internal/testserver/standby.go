@@ -11,29 +11,36 @@ import (
 // StartStandby starts a read-only server that streams from p. It restarts p,
 // whose connections are lost: a copy of a stopped cluster needs no
 // pg_basebackup, which some installations lack.
-func (p *Postgres) StartStandby() (*Postgres, error) {
-	dir, err := p.owner.tempDir("querycache-standby-")
+func (p *Postgres) StartStandby() (*Postgres, error) { return p.startCopy(true) }
+
+// StartCopy starts a server on a copy of p's files, as from a restored backup. It restarts p too.
+func (p *Postgres) StartCopy() (*Postgres, error) { return p.startCopy(false) }
+
+func (p *Postgres) startCopy(standby bool) (*Postgres, error) {
+	dir, err := p.owner.tempDir("querycache-copy-")
 	if err != nil {
 		return nil, fmt.Errorf("testserver: %w", err)
 	}
 	source := fmt.Sprintf("primary_conninfo=host=%s port=%d user=%s", loopback, p.port, superuser)
-	standby := &Postgres{bin: p.bin, dir: dir, owner: p.owner, settings: append(slices.Clone(p.settings), source)}
-	if err := standby.follow(p); err != nil {
-		return nil, errors.Join(err, standby.Close())
+	clone := &Postgres{bin: p.bin, dir: dir, owner: p.owner, settings: append(slices.Clone(p.settings), source)}
+	if err := clone.startFrom(p, standby); err != nil {
+		return nil, errors.Join(err, clone.Close())
 	}
-	return standby, nil
+	return clone, nil
 }
 
-func (p *Postgres) follow(primary *Postgres) error {
-	if err := primary.Stop(); err != nil {
+func (p *Postgres) startFrom(original *Postgres, standby bool) error {
+	if err := original.Stop(); err != nil {
 		return err
 	}
-	if err := errors.Join(p.copyData(primary), primary.Start()); err != nil {
+	if err := errors.Join(p.copyData(original), original.Start()); err != nil {
 		return err
 	}
-	// The server only looks whether the file exists, so it need not own it.
-	if err := os.WriteFile(filepath.Join(p.dataDir(), "standby.signal"), nil, 0o644); err != nil {
-		return fmt.Errorf("testserver: %w", err)
+	if standby {
+		// The server only looks whether the file exists, so it need not own it.
+		if err := os.WriteFile(filepath.Join(p.dataDir(), "standby.signal"), nil, 0o644); err != nil {
+			return fmt.Errorf("testserver: %w", err)
+		}
 	}
 	return onFreePort(func(port int) error {
 		p.port = port
