@@ -145,7 +145,7 @@ func (j *job) enter(ctx context.Context, c *conn, r *request) error {
 	if err := c.analyze(ctx, r); err != nil {
 		return err
 	}
-	if r.lookupErr != nil && unavailable(r.lookupErr) {
+	if unavailable(r.lookupErr) {
 		return outage(r.lookupErr)
 	}
 	if !r.plan.passive || r.plan.Uncacheable != "" {

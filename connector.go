@@ -51,7 +51,7 @@ func newConnector(c *Cache, inner, forCatalog driver.Connector, outer driver.Dri
 		k.hooks = backend.Inspect(inner).Hooks
 	}
 	k.catalog = catalog.NewMonitor(catalog.MonitorConfig{
-		Connect:  k.own.connectForCatalog,
+		Connect:  k.connectForCatalog,
 		Versions: c.versions,
 		Interval: c.config.SchemaInterval,
 		Changed:  func() { c.invalidate(c.life, version.Everything(), nil, causeSchema) },
@@ -143,6 +143,13 @@ func (k *connector) connect(ctx context.Context) (driver.Conn, error) {
 		k.own.noteValues(ctx)
 	}
 	return conn, err
+}
+
+func (k *connector) connectForCatalog(ctx context.Context) (driver.Conn, error) {
+	if k.oneTransaction.Load() && !k.own.separate {
+		return nil, catalog.ErrInTransaction
+	}
+	return k.own.connectForCatalog(ctx)
 }
 
 // Driver implements [driver.Connector].

@@ -186,5 +186,5 @@ func (c *conn) sent(r *request, note *preparation, err error) {
 	case !refused && r.stmt == nil && c.driverKeeps(r):
 		note.cached = true
 	}
-	c.kept.release(r.statement.hash, note)
+	c.kept.release(r.textHash(), note)
 }

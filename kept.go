@@ -5,6 +5,8 @@ import (
 	"crypto/rand"
 	"slices"
 
+	"github.com/cespare/xxhash/v2"
+
 	"github.com/querycache/querycache/internal/catalog"
 	"github.com/querycache/querycache/internal/session"
 	"github.com/querycache/querycache/internal/version"
@@ -84,12 +86,20 @@ func (c *conn) circumstances(p *plan) circumstances {
 	return now
 }
 
+// textHash tells a text from the same one under a name, which is another prepared statement.
+func (r *request) textHash() uint64 {
+	if r.named {
+		return xxhash.Sum64String(r.sql)
+	}
+	return r.statement.hash
+}
+
 // text returns the note on a request's text, or nil.
 func (k *keptPlans) text(r *request) *preparation {
-	if first := k.recent[r.statement.hash]; first != nil {
+	if first := k.recent[r.textHash()]; first != nil {
 		return first
 	}
-	if first := k.older[r.statement.hash]; first != nil || !r.named {
+	if first := k.older[r.textHash()]; first != nil || !r.named {
 		return first
 	}
 	// It was prepared where the cache could not see, perhaps when the connection was made.
@@ -195,7 +205,7 @@ func (c *conn) noteSending(r *request, prepares bool) *preparation {
 			k.routines[key] = c.renote(first, r, b)
 		case prepares || k.hasStmt(r): // pgx runs a driver.Stmt's statement for the same text
 			text = c.renote(k.text(r), r, b)
-			k.remember(r.statement.hash, text, 2*c.traits.KeptStatements)
+			k.remember(r.textHash(), text, 2*c.traits.KeptStatements)
 		}
 	}
 	return text

@@ -122,6 +122,9 @@ func (c *conn) lead(ctx context.Context, r *request, q *read, f *flight) (driver
 func (c *conn) load(ctx context.Context, r *request, q *read, f *flight) (*rows, error) {
 	cache := c.cache
 	if err := c.connectFor(ctx, r); err != nil {
+		if unavailable(r.lookupErr) && cache.fallback(q, f.stale.Load()) != nil {
+			return nil, outage(r.lookupErr) // a pooler takes connections while its server is away
+		}
 		return nil, err
 	}
 	stamp, loaded, storable := cache.moment(), cache.now(), true
@@ -257,9 +260,6 @@ func (c *conn) connectFor(ctx context.Context, r *request) error {
 	planned, base := r.plan.key, c.keyBase
 	if err := c.analyze(ctx, r); err != nil {
 		return err
-	}
-	if r.lookupErr != nil && unavailable(r.lookupErr) {
-		return outage(r.lookupErr) // a pooler takes connections while its server is away
 	}
 	otherKey := r.plan.key != planned || !c.session.Known() || c.keyBase != base || len(r.plan.Settings) > 0
 	if otherKey || c.session.MayHoldLock() || c.session.InUnseenMode() || r.private || r.outdated || c.misread(r) {

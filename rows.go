@@ -87,10 +87,10 @@ func (r *rows) Close() error {
 		r.conn.spareNames = r.names
 	}
 	*r = rows{}
-	if tail == nil {
-		return ended
+	var err error
+	if tail != nil {
+		err = tail.Close()
 	}
-	err := tail.Close()
 	if done != nil {
 		if outcome := done(cmp.Or(err, ended)); ended == nil {
 			return outcome

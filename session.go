@@ -176,17 +176,23 @@ func onServerOf(state *session.State, snapshot *catalog.Snapshot) bool {
 }
 
 // learnBeforeTransaction finds out the session while the server can still be asked.
-func (c *conn) learnBeforeTransaction(ctx context.Context) {
+func (c *conn) learnBeforeTransaction(ctx context.Context) error {
+	if c.cache.closed.Load() {
+		return nil
+	}
 	var r request
-	if c.cache.closed.Load() || c.orient(ctx, &r) != nil || r.catalog == nil || r.lookupErr != nil {
-		return // the transaction meets the same error
+	if err := c.orient(ctx, &r); err != nil || r.catalog == nil || r.lookupErr != nil {
+		return err
 	}
 	if !c.session.Known() && c.idle() {
-		_ = c.learn(ctx, &r)
+		if err := c.learn(ctx, &r); err != nil {
+			return err
+		}
 	}
 	if c.cache.cachesInTransactions.Load() && c.session.LocksInDoubt() && c.idle() {
-		_ = c.learnLocks(ctx, &r)
+		return c.learnLocks(ctx, &r)
 	}
+	return nil
 }
 
 // learnFor finds out all of the session that a query's key needs.
@@ -231,6 +237,9 @@ func (c *conn) learnLocks(ctx context.Context, r *request) error {
 }
 
 func (c *conn) lookupFailed(ctx context.Context, r *request, err error) error {
+	if backend.SQLState(err) != "" && backend.Unreachable(err) {
+		return err // the statement would have had the same answer, perhaps after as long a wait
+	}
 	r.lookupErr = err
 	if ctx.Err() == nil {
 		c.cache.report(ctx, fmt.Errorf("querycache: the session's settings could not be read, so the statement is not cached: %w", err))

@@ -77,7 +77,7 @@ func (s *stmt) prepare(ctx context.Context, r *request) (err error) {
 	s.inner, s.generation = inner, s.conn.generation
 	s.note = s.conn.noteSending(r, true)
 	if s.note != nil {
-		s.hash = r.statement.hash
+		s.hash = r.textHash()
 		s.note.stmts++
 	}
 	return nil

@@ -238,7 +238,7 @@ func (c *conn) analyze(ctx context.Context, r *request) error {
 	r.plan, r.bindings, r.outdated = st.shape.blind, nil, false
 	if r.plan != nil && !st.text.Backslash {
 		if st.shape.Control == analysis.Begin {
-			c.learnBeforeTransaction(ctx)
+			return c.learnBeforeTransaction(ctx)
 		}
 		return nil
 	}

@@ -165,7 +165,9 @@ func (c *conn) BeginTx(ctx context.Context, options driver.TxOptions) (driver.Tx
 	if _, err := c.ready(ctx); err != nil {
 		return nil, err
 	}
-	c.learnBeforeTransaction(ctx)
+	if err := c.learnBeforeTransaction(ctx); err != nil {
+		return nil, err
+	}
 	st := beginOther
 	if level := sql.IsolationLevel(options.Isolation); level == sql.LevelDefault {
 		st = beginDefault

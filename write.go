@@ -66,7 +66,7 @@ func (c *conn) write(ctx context.Context, r *request, send func() error) (err er
 
 func (c *conn) beginWrite(ctx context.Context, r *request) (write, error) {
 	status, versions := c.txStatus(), c.cache.versions
-	w := write{conn: c, shape: r.statement.shape, plan: r.plan, wasIdle: status == txIdle, text: r.statement.hash, before: c.tx}
+	w := write{conn: c, shape: r.statement.shape, plan: r.plan, wasIdle: status == txIdle, text: r.textHash(), before: c.tx}
 	if r.plan.Everything == "" && (r.marks.skipInvalidation || r.statement.directive.skipInvalidation) {
 		c.tx.cacheable = false // it must still see its own write
 	} else {

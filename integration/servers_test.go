@@ -2,8 +2,12 @@ package integration
 
 import (
 	"database/sql"
+	"os"
 	"testing"
 
+	"github.com/cespare/xxhash/v2"
+
+	"github.com/querycache/querycache/internal/session"
 	"github.com/querycache/querycache/providers/redisstore"
 )
 
@@ -108,5 +112,37 @@ func TestNamesOutsideASCII(t *testing.T) {
 				view.settles("newest")
 			})
 		})
+	}
+}
+
+// A server recovers from the crash of one of its processes without a restart, and empties unlogged tables.
+func TestCrashThatLosesRows(t *testing.T) {
+	t.Parallel()
+	server := startOwnPostgres(t, "ALTER TABLE t SET UNLOGGED")
+	s := side{t, newCache(t, checkingSchemaOften())}
+	count := s.ask(t.Context(), s.open(pgxConnector(t, server.DSN("postgres"))), "SELECT count(*) FROM t")
+	count.staysUntilHit("3")
+
+	var pid int
+	must(t, openPool(t, server.DSN("postgres"), nil).QueryRow("SELECT pg_backend_pid()").Scan(&pid))
+	backend, err := os.FindProcess(pid)
+	must(t, err)
+	must(t, backend.Kill())
+	count.becomes("0")
+}
+
+// Slots are made from this number, so every release must work it out alike.
+func TestIdentifierOfADatabase(t *testing.T) {
+	t.Parallel()
+	d := newDatabase(t)
+	conn, err := d.connector(nil).Connect(t.Context())
+	must(t, err)
+	defer conn.Close()
+	state, err := session.Probe(t.Context(), conn)
+	must(t, err)
+	must(t, state.Identify(t.Context(), conn))
+	text, _ := d.bare().probe(t, "SELECT system_identifier || '/' || oid FROM pg_control_system(), pg_database WHERE datname = current_database()").read()
+	if want := xxhash.Sum64String(text); state.Database != want {
+		t.Errorf("got %d, want %d", state.Database, want)
 	}
 }

@@ -190,3 +190,17 @@ func TestCatalogThatAloneIsCutOff(t *testing.T) {
 		return view.probe.try().value == "2"
 	})
 }
+
+func TestDefaultWaitForTheCatalogEnds(t *testing.T) {
+	t.Parallel()
+	cache, err := querycache.New(cacheEverything()) // newCache would lengthen the wait
+	must(t, err)
+	defer cache.Close()
+	s, d := side{t, cache}, newDatabase(t)
+	catalog, _ := gatedCatalog(t, d)
+	db := s.openWithCatalog(d.connector(nil), catalog)
+	ctx := soon(t)
+	for range 20 { // only the first of them waits
+		execUnder(ctx, t, db, setT("new"))
+	}
+}

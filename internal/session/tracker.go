@@ -114,7 +114,12 @@ func (t *Tracker) Start(s *State) {
 }
 
 // Forget puts all that a probe tells in doubt, for when something unseen has had the session.
-func (t *Tracker) Forget() { t.doubt(doubtAll) }
+func (t *Tracker) Forget() {
+	t.doubt(doubtAll)
+	if t.locks == locksHeld {
+		t.DoubtLocks()
+	}
+}
 
 // Recheck is Forget for a new catalog. The search path depends on which schemas exist and who may
 // use them, and the server may have reloaded its settings. It is taken to read texts as before.
