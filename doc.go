@@ -23,8 +23,10 @@
 // # Several instances
 //
 // With [Config.Shared] set to a store from package redisstore, instances share entries and
-// invalidate each other, within [Config.MaxStaleness] whatever is lost. With [Config.Strict], a write
-// returns only when no instance can serve what it replaced.
+// invalidate each other, within [Config.MaxStaleness] if messages are lost or a reader is cut off.
+// A writer that is cut off from Redis leaves the others stale until it is back. With [Config.Strict],
+// its writes are refused instead, and a write returns only when no instance can serve what it replaced.
+// Without a shared tier, a second process that writes makes entries stale.
 //
 // # Lifetimes and outages
 //

@@ -235,8 +235,9 @@ func (c *conn) analyze(ctx context.Context, r *request) error {
 	r.marks = marksOf(ctx)
 	c.identify(ctx, r)
 	st := r.statement
-	r.plan, r.bindings, r.outdated = st.shape.blind, nil, false
-	if r.plan != nil && !st.text.Backslash {
+	r.bindings, r.outdated = nil, false
+	if st.shape.blind != nil && !st.text.Backslash {
+		r.plan = st.shape.blind
 		if st.shape.Control == analysis.Begin {
 			return c.learnBeforeTransaction(ctx)
 		}
@@ -250,7 +251,8 @@ func (c *conn) analyze(ctx context.Context, r *request) error {
 	switch {
 	case st.text.Backslash && !c.session.StandardStrings():
 		r.statement, r.plan = backslashEscapes, backslashEscapes.shape.blind
-	case r.plan != nil:
+	case st.shape.blind != nil:
+		r.plan = st.shape.blind
 	case r.catalog == nil:
 		c.planBlind(r, "the catalog is not available")
 	case state != nil && !onServerOf(state, r.catalog):

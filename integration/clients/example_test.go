@@ -222,3 +222,18 @@ func check(err error) {
 		panic(err)
 	}
 }
+
+func Example_catalogConnector() {
+	ctx, cache, database := context.Background(), exampleCache(), exampleDatabase()
+	defer cache.Close()
+	pooled, err := pgx.ParseConfig(pooler.DSN(database) + execMode)
+	check(err)
+	direct, err := pgx.ParseConfig(server.DSN(database))
+	check(err)
+
+	db := sql.OpenDB(cache.ConnectorWithCatalog(stdlib.GetConnector(*pooled), stdlib.GetConnector(*direct)))
+	defer db.Close()
+
+	readTwice(ctx, cache, db)
+	// Output: Austen: misses=1 hits=1
+}

@@ -18,9 +18,9 @@ const minRemembered = 1024
 // New returns a cache that keeps the most useful values that fit in maxBytes.
 func New[K comparable, V interface{ Size() int }](maxBytes int64) *otter.Cache[K, V] {
 	return otter.Must(&otter.Options[K, V]{
-		MaximumWeight: uint64(max(maxBytes, 1)),
+		MaximumWeight:   uint64(max(maxBytes, 1)),
 		InitialCapacity: minRemembered,
-		Weigher:       func(_ K, v V) uint32 { return uint32(min(v.Size()+overhead, math.MaxInt32)) },
+		Weigher:         func(_ K, v V) uint32 { return uint32(min(v.Size()+overhead, math.MaxInt32)) },
 		// Evicting on the caller's goroutine keeps the bound tight, and leaves nothing to stop.
 		Executor: func(maintain func()) { maintain() },
 	})

@@ -37,3 +37,21 @@ func TestAWriteThatSpansASchemaChangeHoldsEverything(t *testing.T) {
 		t.Error("the write's end must invalidate everything, once")
 	}
 }
+
+func TestAnyTableFollowsEveryTable(t *testing.T) {
+	versions, anyTable := NewTable(), []Slot{AnyTable}
+	stamp := versions.Stamp()
+	versions.Bump([]Slot{Name("public", "t"), Tag("a")})
+	if !versions.Current(anyTable, stamp) {
+		t.Error("a name or a tag bumped it")
+	}
+	written := []Slot{Relation{Database: 1, OID: 20000}.Table()}
+	hold := versions.Hold(written)
+	if !versions.Held(anyTable) {
+		t.Error("it is not held with a table")
+	}
+	versions.Release(hold, written)
+	if versions.Held(anyTable) || versions.Current(anyTable, stamp) {
+		t.Error("it is not released and bumped with a table")
+	}
+}

@@ -1,0 +1,42 @@
+package analysis
+
+import (
+	"slices"
+	"testing"
+)
+
+// Wherever a table stands in a body, either it is found or the body is opaque. These are all found.
+func TestEveryTableOfABodyIsFound(t *testing.T) {
+	for _, body := range []string{
+		`DECLARE r record := (SELECT t FROM t); BEGIN RETURN r.v; END`,
+		`DECLARE r RECORD:=t FROM t; BEGIN RETURN 1; END`,
+		`DECLARE a int; DECLARE r "record" DEFAULT (SELECT t FROM t); BEGIN RETURN 1; END`,
+		`BEGIN DECLARE r record = (SELECT t FROM t); BEGIN RETURN 1; END; END`,
+		`DECLARE r u%ROWTYPE := (SELECT t FROM t); BEGIN RETURN 1; END`,
+		`DECLARE n numeric(10, 2) := (SELECT sum(id) FROM t); s varchar(5)[]; BEGIN RETURN n; END`,
+		`DECLARE k ALIAS FOR $2; BEGIN RETURN (SELECT v FROM t WHERE id = k); END`,
+		`DECLARE c CURSOR (k numeric(3)) FOR SELECT * FROM t WHERE id = k; BEGIN FOR r IN c(1) LOOP NULL; END LOOP; END`,
+		`BEGIN RETURN (SELECT CASE WHEN up THEN open ELSE close END FROM t); END`,
+		`BEGIN IF EXISTS (SELECT FROM t) THEN RAISE 'x %', lower('A') USING HINT = upper('b'); END IF; RETURN (1); END`,
+		`BEGIN CASE (SELECT 1 FROM t) WHEN 1, (2) THEN NULL; ELSE NULL; END CASE; END`,
+		`BEGIN RETURN NEXT (SELECT 1 FROM t); RETURN QUERY (SELECT 1); ASSERT (true), ('x'); END`,
+		`#variable_conflict use_column
+		DECLARE open int; BEGIN FOR i IN 1..(SELECT max(id) FROM t) BY (2) LOOP EXIT WHEN (i > 3); END LOOP; END`,
+	} {
+		r := AnalyzePLpgSQL(body, nil, false)
+		if r.Opaque != "" || !slices.ContainsFunc(r.Reads, func(read Read) bool { return read.Name.Name == "t" }) {
+			t.Errorf("%s\nreads %v, and is opaque because %q", body, r.Reads, r.Opaque)
+		}
+	}
+}
+
+func TestQueryMarks(t *testing.T) {
+	for sql, want := range map[string]int{
+		`DECLARE n numeric(10, 2) := f(1); BEGIN SELECT 1 FROM t; END`: 2,
+		`SELECT '(' AS "from"`: 0,
+	} {
+		if got := countQueryMarks(sql); got != want {
+			t.Errorf("%s: got %d, want %d", sql, got, want)
+		}
+	}
+}
