@@ -253,6 +253,14 @@ func (c *conn) noteUnseen() {
 	}
 }
 
+// noteFirstState gives the settings of the first probe to what was prepared before it.
+func (k *keptPlans) noteFirstState(state *session.State) {
+	k.opening.reading, k.opening.grammar = state.Reading, state.Grammar
+	if k.unseen != nil {
+		k.unseen.reading, k.unseen.grammar = state.Reading, state.Grammar
+	}
+}
+
 func (k *keptPlans) remember(hash uint64, note *preparation, limit int) {
 	if k.recent[hash] == note {
 		return

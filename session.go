@@ -144,7 +144,7 @@ func (c *conn) learn(ctx context.Context, r *request) error {
 
 func (c *conn) start(state *session.State, snapshot *catalog.Snapshot) {
 	if c.session.State() == nil {
-		c.kept.opening.reading, c.kept.opening.grammar = state.Reading, state.Grammar
+		c.kept.noteFirstState(state)
 	}
 	c.session.Start(state)
 	if snapshot == nil {
@@ -155,7 +155,7 @@ func (c *conn) start(state *session.State, snapshot *catalog.Snapshot) {
 	if !c.metCatalog {
 		c.defaults, c.metCatalog = snapshot.Defaults, true
 	}
-	c.keyBase = sha256.Sum256(fmt.Appendf(state.Digest[:len(state.Digest):len(state.Digest)], "%q %q %q", state.Server, snapshot.Recovered, snapshot.Fingerprint))
+	c.keyBase = sha256.Sum256(fmt.Appendf(nil, "%x %q %q %q", state.Digest, state.Server, snapshot.Recovered, snapshot.Fingerprint))
 }
 
 // noteServer has the catalog follow the pool, if a connection has come to another server than the catalog's.

@@ -249,7 +249,9 @@ func TestBadArgumentUnderAWrapperThatHidesPgx(t *testing.T) {
 func TestFailSafeBehindPgBouncer(t *testing.T) {
 	onEachDriver(t, func(t *testing.T, dial dialer) {
 		server := startOwnPostgres(t)
-		pooler := started(t, func() (*testserver.PgBouncer, error) { return testserver.StartPgBouncer(server, "query_wait_timeout=0.2") })
+		pooler := started(t, func() (*testserver.PgBouncer, error) {
+			return testserver.StartPgBouncer(server, "query_wait_timeout=0.2")
+		})
 		var clock fakeClock
 		config := cachingAll(failingSafe()...)
 		config.Now, config.SchemaInterval = clock.now, 50*time.Millisecond

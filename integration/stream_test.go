@@ -44,7 +44,8 @@ const longResult = `SELECT v || repeat('x', 100) FROM t, generate_series(1, 200)
 
 func TestResultThatIsStoredAsItIsRead(t *testing.T) {
 	t.Parallel()
-	open := func(t *testing.T, ids []int) (comparison, *sql.Rows) {
+	// open reads the first row, and returns the function that closes the rest.
+	open := func(t *testing.T, ids []int) (comparison, func() error) {
 		c := newDatabase(t).compare(t)
 		rows, err := c.wrapped.Query(longResult, ids)
 		must(t, err)
@@ -52,27 +53,27 @@ func TestResultThatIsStoredAsItIsRead(t *testing.T) {
 		if !rows.Next() {
 			t.Fatalf("no first row: %v", rows.Err())
 		}
-		return c, rows
+		return c, rows.Close
 	}
 	t.Run("closed early", func(t *testing.T) {
-		c, rows := open(t, []int{1})
-		must(t, rows.Close())
+		c, closeRows := open(t, []int{1})
+		must(t, closeRows())
 		c.cached(t, longResult, []int{1})
 		if sent := c.wrapped.server.count(longResult); sent != 1 {
 			t.Errorf("it was sent %d times, want 1", sent)
 		}
 	})
 	t.Run("overtaken by a write", func(t *testing.T) {
-		c, rows := open(t, []int{1})
+		c, closeRows := open(t, []int{1})
 		mustExec(t, c.wrapped, setT("new"))
-		must(t, rows.Close())
+		must(t, closeRows())
 		c.cached(t, longResult, []int{1})
 	})
 	t.Run("with its arguments reused", func(t *testing.T) {
 		ids := []int{1}
-		c, rows := open(t, ids)
+		c, closeRows := open(t, ids)
 		ids[0] = 2
-		must(t, rows.Close())
+		must(t, closeRows())
 		mustExec(t, c.wrapped, setT("new"))
 		c.cached(t, longResult, []int{1})
 	})

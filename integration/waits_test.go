@@ -48,7 +48,9 @@ func (s side) invalidateAll() {
 
 func TestTransactionsThatFillAPooler(t *testing.T) {
 	onEachDriver(t, func(t *testing.T, dial dialer) {
-		pooler := started(t, func() (*testserver.PgBouncer, error) { return testserver.StartPgBouncer(postgres, "default_pool_size=2") })
+		pooler := started(t, func() (*testserver.PgBouncer, error) {
+			return testserver.StartPgBouncer(postgres, "default_pool_size=2")
+		})
 		onBothSides(t, waitingForEver(), func(t *testing.T, s side) {
 			db := s.open(dial(t, pooler.DSN(newDatabase(t).name)))
 			readsT, readsU := s.ask(t.Context(), db, readT), s.ask(t.Context(), db, readU)

@@ -241,6 +241,9 @@ func (m *Monitor) Yield() bool {
 
 // Query runs sql on the monitor's connection.
 func (m *Monitor) Query(ctx context.Context, sql string) ([][]string, error) {
+	if m.ctx.Err() != nil {
+		return nil, errClosed
+	}
 	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()
 	defer context.AfterFunc(m.ctx, cancel)()
