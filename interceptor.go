@@ -5,6 +5,7 @@ import (
 	"database/sql/driver"
 	"errors"
 
+	"github.com/querycache/querycache/internal/analysis"
 	"github.com/querycache/querycache/internal/backend"
 	"github.com/querycache/querycache/internal/catalog"
 	"github.com/querycache/querycache/internal/rowkey"
@@ -36,6 +37,8 @@ type request struct {
 	// may have kept it with an earlier meaning, and the plan allows for that.
 	bindings []catalog.Binding
 	outdated bool
+	// unplanned is what to review later, if the plan is guessed.
+	unplanned *analysis.Statement
 	// private reports that its entry is this connection's alone. It is set with the key.
 	private bool
 }

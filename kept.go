@@ -23,6 +23,9 @@ import (
 // maxRoutines bounds the functions that a connection keeps notes on, counted once for each search path.
 const maxRoutines = 4096
 
+// unlikeAny stands for settings that are known to differ from the session's.
+const unlikeAny = 1
+
 // circumstances are those of a session at one moment. What is not known is zero.
 type circumstances struct {
 	stamp            uint64 // of the cache's versions
@@ -40,8 +43,9 @@ type preparation struct {
 	// guessed reports that names, types and rights come from no current catalog. They can be
 	// put right for as long as the schema has not changed.
 	guessed bool
-	// uncommitted reports a first time after DDL in the same transaction, which no catalog shows.
-	uncommitted bool
+	// uncertain reports a meaning that no one catalog shows: it was prepared after DDL in the same
+	// transaction, or may have been prepared again with other types.
+	uncertain bool
 	// rightsChanged reports that it has run under other rights than the first.
 	rightsChanged bool
 
@@ -51,6 +55,13 @@ type preparation struct {
 }
 
 type routineKey struct{ routine, path uint64 }
+
+func (c *conn) routineKey(b *catalog.Binding) routineKey {
+	if b.Declarations {
+		return routineKey{routine: b.Routine}
+	}
+	return routineKey{b.Routine, c.session.Names().PathID}
+}
 
 // keptPlans are a connection's notes.
 type keptPlans struct {
@@ -79,6 +90,9 @@ func (c *conn) circumstances(p *plan) circumstances {
 	now := circumstances{
 		stamp: c.cache.versions.Stamp(), temps: c.kept.temps, path: c.session.Names().PathID,
 		reading: c.session.Reading(), grammar: c.session.Grammar(), rights: c.rights + p.OwnersRights,
+	}
+	if p.MovesReading {
+		now.reading = unlikeAny
 	}
 	if state := c.session.State(); state != nil {
 		now.role = state.Role
@@ -120,7 +134,7 @@ func (c *conn) anyNote(r *request, test func(*preparation, *catalog.Binding) boo
 		if b.Routine == 0 {
 			first = k.text(r)
 		} else {
-			first = cmp.Or(k.routines[routineKey{b.Routine, c.session.Names().PathID}], k.unseen)
+			first = cmp.Or(k.routines[c.routineKey(b)], k.unseen)
 			loose = k.routines[routineKey{b.Routine, 0}] // from when the path was not known
 		}
 		if first != nil && test(first, b) || loose != nil && test(loose, b) {
@@ -146,14 +160,14 @@ func (c *conn) outdated(r *request) bool {
 }
 
 func (c *conn) meansOther(first *preparation, now *catalog.Binding) bool {
-	otherTypes := now.Types != 0 && (first.types != now.Types || first.uncommitted)
-	otherNames := now.Shadows && (first.names != now.Names || first.uncommitted)
+	otherTypes := now.Types != 0 && (first.types != now.Types || first.uncertain)
+	otherNames := now.Shadows && (first.names != now.Names || first.uncertain)
 	if !otherTypes && !otherNames {
 		return false
 	}
-	changed := first.uncommitted || c.schemaChangedSince(first)
+	changed := first.uncertain || c.schemaChangedSince(first)
 	samePath := first.path == 0 || first.path == c.session.Names().PathID // under another, the server looks names up again
-	return otherTypes && (changed || !first.guessed) || otherNames && changed && samePath
+	return otherTypes && (changed || !samePath || !first.guessed) || otherNames && changed && samePath
 }
 
 // misread reports that a query may have been read under other settings, or given the policies of
@@ -190,7 +204,7 @@ func (c *conn) noteSending(r *request, prepares bool) *preparation {
 	for i := range r.bindings {
 		switch b := &r.bindings[i]; {
 		case b.Routine != 0:
-			key := routineKey{b.Routine, c.session.Names().PathID}
+			key := c.routineKey(b)
 			first := k.routines[key]
 			if first == nil && len(k.routines) >= maxRoutines {
 				c.noteUnseen()
@@ -217,7 +231,7 @@ func (c *conn) renote(first *preparation, r *request, b *catalog.Binding) *prepa
 	if first == nil {
 		return &preparation{
 			circumstances: now, names: b.Names, types: b.Types,
-			guessed: r.plan.guessed || r.plan.Missing, uncommitted: slices.Contains(c.tx.slots, version.Schema),
+			guessed: r.plan.guessed || r.plan.Missing, uncertain: slices.Contains(c.tx.slots, version.Schema),
 		}
 	}
 	// The server may plan again at any time, so after a run under other settings it may hold either meaning.
@@ -231,7 +245,9 @@ func (c *conn) renote(first *preparation, r *request, b *catalog.Binding) *prepa
 		return first
 	}
 	first.rightsChanged = first.rightsChanged || r.plan.Policies && c.otherRights(first, now.role, now.rights)
-	if !c.meansOther(first, b) {
+	if c.meansOther(first, b) {
+		first.uncertain = first.uncertain || first.types != b.Types
+	} else {
 		now.reading, now.grammar = first.reading, first.grammar
 		first.circumstances, first.names, first.types, first.guessed = now, b.Names, b.Types, false
 	}

@@ -5,6 +5,7 @@ import (
 	"crypto/sha256"
 	"sync"
 
+	"github.com/querycache/querycache/internal/analysis"
 	"github.com/querycache/querycache/internal/session"
 	"github.com/querycache/querycache/internal/version"
 )
@@ -18,30 +19,25 @@ const maxUnplanned = 1024
 
 // unplanned is a set of such statements. The zero set is empty.
 type unplanned struct {
-	byKey    map[unplannedKey]unplannedStatement
+	byKey    map[unplannedKey]*session.Names
 	overflow bool
 }
 
 type unplannedKey struct {
-	shape        uint64
+	statement    *analysis.Statement
 	names        [sha256.Size]byte
 	takenForRead bool
 }
 
-type unplannedStatement struct {
-	shape *shape
-	names *session.Names
-}
-
-func (u *unplanned) add(key unplannedKey, statement unplannedStatement) {
+func (u *unplanned) add(key unplannedKey, names *session.Names) {
 	if u.byKey == nil {
-		u.byKey = map[unplannedKey]unplannedStatement{}
+		u.byKey = map[unplannedKey]*session.Names{}
 	}
 	if _, known := u.byKey[key]; !known && len(u.byKey) >= maxUnplanned {
 		u.overflow = true
 		return
 	}
-	u.byKey[key] = statement
+	u.byKey[key] = names
 }
 
 // reviews are a connector's statements that wait for a catalog.
@@ -54,8 +50,8 @@ type reviews struct {
 func (k *connector) review(ctx context.Context, more unplanned) {
 	r := &k.reviews
 	r.mu.Lock()
-	for key, statement := range more.byKey {
-		r.waiting.add(key, statement)
+	for key, names := range more.byKey {
+		r.waiting.add(key, names)
 	}
 	r.waiting.overflow = r.waiting.overflow || more.overflow
 	snapshot := k.catalog.Current()
@@ -66,8 +62,8 @@ func (k *connector) review(ctx context.Context, more unplanned) {
 	r.mu.Unlock()
 
 	wrote, didAnything := due.overflow, false
-	for key, statement := range due.byKey {
-		effects := snapshot.Resolve(statement.shape.Statement, statement.names, k.cache.declarations)
+	for key, names := range due.byKey {
+		effects := snapshot.Resolve(key.statement, names, k.cache.declarations)
 		wrote = wrote || key.takenForRead && len(effects.Writes) > 0
 		didAnything = didAnything || effects.Everything != "" && !effects.Missing
 	}

@@ -296,7 +296,11 @@ func (c *conn) planFor(st *statement, snapshot *catalog.Snapshot, names *session
 // planBlind plans without a catalog that can be relied on.
 func (c *conn) planBlind(r *request, cause string) {
 	parsed := r.statement.shape.Statement
+	if len(parsed.Executes) > 0 {
+		parsed = parsed.Executing(c.prepared)
+	}
 	effects := catalog.Presume(c.connector.catalog.Last(), parsed, c.session.Names(), c.cache.declarations, cause)
 	r.plan, r.bindings = newPlan(parsed, effects, planKey{}), effects.Bindings
 	r.plan.guessed, r.plan.passive = true, false // the write path sees it to the end of its transaction
+	r.unplanned = parsed
 }

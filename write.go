@@ -74,7 +74,7 @@ func (c *conn) beginWrite(ctx context.Context, r *request) (write, error) {
 	}
 	if r.plan.guessed {
 		names := c.session.Names()
-		c.tx.unplanned.add(unplannedKey{w.shape.id, names.ID, len(r.plan.Bumps) == 0}, unplannedStatement{w.shape, names})
+		c.tx.unplanned.add(unplannedKey{r.unplanned, names.ID, len(r.plan.Bumps) == 0}, names)
 		c.tx.cacheable = false
 	}
 	if len(c.tx.slots) == 0 || status == txOpen && !w.shape.Commits {

@@ -48,6 +48,18 @@ func TestHardenedServer(t *testing.T) {
 	}
 }
 
+func TestHiddenLocks(t *testing.T) {
+	t.Parallel()
+	d := newDatabase(t, openTables, "GRANT CREATE ON SCHEMA public TO reader1; REVOKE SELECT ON pg_locks FROM PUBLIC")
+	s := side{t, newCache(t, cacheEverything())}
+	conn := pin(t, s.open(d.connector(nil, loggedInAs("reader1"))))
+	read := s.ask(t.Context(), conn, readT)
+	mustExec(t, conn, "CREATE TABLE x (); DROP TABLE x")
+	read.settles("one")
+	mustExec(t, conn, "SELECT pg_advisory_lock(1)")
+	read.answers(querycache.EventBypassed, "one")
+}
+
 func TestHardenedInstanceInAFleet(t *testing.T) {
 	t.Parallel()
 	f := newFleet(newDatabase(t, openTables, hideIdentifier), strict)

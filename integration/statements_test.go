@@ -137,3 +137,27 @@ func TestSeveralStatementsInOneString(t *testing.T) {
 		p.probe(t, readT).hits("both")
 	})
 }
+
+func TestOneTextPreparedUnderTwoPaths(t *testing.T) {
+	t.Parallel()
+	d := newDatabase(t, "CREATE EXTENSION citext; CREATE SCHEMA s; CREATE TABLE s.t AS SELECT 'one'::citext AS v")
+	onBothSides(t, cacheEverything(), func(t *testing.T, s side) {
+		const query, enter = "SELECT count(*) FROM t WHERE v = $1", "SET search_path = s, public"
+		db := s.open(pqConnector(t, d.dsn()))
+		conn, other := pin(t, db), pin(t, db)
+		var last *sql.Stmt
+		for _, path := range []string{enter, "RESET search_path"} {
+			mustExec(t, conn, path)
+			stmt, err := conn.PrepareContext(t.Context(), query)
+			must(t, err)
+			defer stmt.Close()
+			last = stmt
+		}
+		mustExec(t, conn, enter)
+		kept := s.ask(t.Context(), conn, query)
+		kept.probe = kept.probe.through(last, "ONE")
+		kept.is("0")
+		mustExec(t, other, enter)
+		s.ask(t.Context(), other, query, "ONE").settles("1")
+	})
+}

@@ -206,3 +206,25 @@ func TestDefaultWaitForTheCatalogEnds(t *testing.T) {
 		execUnder(ctx, t, db, setT("new"))
 	}
 }
+
+// A call without a catalog must not keep the catalog from being read, or calls that overlap would never have one.
+func TestCallWithoutACatalogLetsItBeRead(t *testing.T) {
+	t.Parallel()
+	d := newDatabase(t, "CREATE PROCEDURE p() LANGUAGE sql AS 'UPDATE u SET n = 11'")
+	s := side{t, newCache(t, waitingBriefly())}
+	catalog, connecting := gatedCatalog(t, d)
+	server := &tracer{}
+	db := s.openWithCatalog(d.connector(server), catalog)
+	sending := server.holdBefore(t, "CALL")
+	call := inBackground(t, func() error {
+		_, err := db.Exec("CALL p()")
+		return err
+	})
+	sending.await()
+	connecting.open()
+	_, err := querycache.Explain(t.Context(), pin(t, db), readT)
+	must(t, err)
+	sending.open()
+	must(t, call())
+	s.ask(t.Context(), db, readU).staysUntilHit("11")
+}

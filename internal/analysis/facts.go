@@ -22,6 +22,10 @@ type Facts struct {
 	// Derived reports a subquery or a function in FROM, a WITH or an alias list. Without them,
 	// every column is one of a table's or a view's own.
 	Derived bool
+	// Variables are the names of a function's arguments and variables.
+	Variables []string
+	// CopiedTypes are what its variables are declared by, with %TYPE and %ROWTYPE.
+	CopiedTypes []CopiedType
 	// Sets are the settings that it changes.
 	Sets []Set
 	// Temps are the temporary relations that it creates.
@@ -39,13 +43,19 @@ type Facts struct {
 	TempsChange bool
 	// Unlocks reports that it releases the session's advisory locks, as DISCARD ALL does.
 	Unlocks bool
-	// InfersTypes reports parameters, or variables declared with %TYPE. The server gives them
-	// their types once, from the columns and functions of that moment.
-	InfersTypes bool
+	// HasParams reports parameters. The server gives them their types once, from the columns and
+	// functions of that moment.
+	HasParams bool
 	// Dated reports a function's body with a literal that the session's settings give a meaning to.
 	Dated bool
 	// ReadsRole reports CURRENT_USER and its relatives.
 	ReadsRole bool
+}
+
+// A CopiedType is the type of a relation's column or, if Column is empty, of its rows.
+type CopiedType struct {
+	Relation Name
+	Column   string
 }
 
 // An Alias is a column that the statement itself makes.
@@ -100,7 +110,7 @@ type Call struct {
 	Setting string
 	// Local reports that the third argument of set_config is the constant true.
 	Local bool
-	// Operand describes the only argument, in case the function turns out to be a cast.
+	// Operand describes the last argument, in case the function turns out to be a cast or AT TIME ZONE.
 	Operand Operand
 	// Arguments describe the arguments, if they are all given by position.
 	Arguments []Argument
@@ -126,7 +136,14 @@ type Cast struct {
 type Operand struct {
 	Computed bool // it is built from text, or comes from something not listed here
 	Columns  []string
-	Calls    []Name
+	Casts    []Name
+	Calls    []OperandCall
+}
+
+// An OperandCall is a function that an Operand comes from, with the sources of all its arguments.
+type OperandCall struct {
+	Name      Name
+	Arguments Operand
 }
 
 // A Field is a name after a dot.

@@ -9,22 +9,34 @@ func operand(n *node) (o Operand) {
 	return o
 }
 
-// include adds the sources of an expression.
-func (o *Operand) include(expression *node) {
-	expression.each(func(n *node) {
-		switch n.name {
-		case "ColumnRef":
-			o.Columns = add(o.Columns, lastWord(n.get("fields")))
-		case "FuncCall":
-			o.Calls = add(o.Calls, nameOf(n.get("funcname").words()))
-		case "A_Expr":
-			// Arithmetic and comparisons give no text. Any other operator might.
-			operator := lastWord(n.get("name"))
-			o.Computed = o.Computed || strings.Trim(operator, "+-*/%<>=") != "" || strings.HasPrefix(operator, "->")
-		case "A_Indirection", "XmlSerialize", "SQLValueFunction":
-			o.Computed = true
-		}
-	})
+// include adds the sources of an expression. Conditions only choose among values, and so are none.
+func (o *Operand) include(n *node) {
+	if n == nil {
+		return
+	}
+	switch n.name {
+	case "whereClause", "sortClause":
+		return
+	case "CaseWhen":
+		o.include(n.get("result"))
+		return
+	case "FuncCall":
+		o.Calls = append(o.Calls, OperandCall{nameOf(n.get("funcname").words()), operand(n.get("args"))})
+		return
+	case "ColumnRef":
+		o.Columns = add(o.Columns, lastWord(n.get("fields")))
+	case "TypeCast":
+		o.Casts = add(o.Casts, nameOf(n.get("typeName", "names").words()))
+	case "A_Expr":
+		// Arithmetic and comparisons give no text. Any other operator might.
+		operator := lastWord(n.get("name"))
+		o.Computed = o.Computed || strings.Trim(operator, "+-*/%<>=") != "" || strings.HasPrefix(operator, "->")
+	case "A_Indirection", "XmlSerialize", "SQLValueFunction":
+		o.Computed = true
+	}
+	for i := range n.kids {
+		o.include(&n.kids[i])
+	}
 }
 
 // lastWord returns the last part of a dotted name, or "" if that is a star or a subscript.
@@ -93,7 +105,7 @@ func (w *walker) functionAliases(n *node) {
 	source := operand(n.get("functions"))
 	names := append(n.get("alias", "colnames").words(), n.str("alias", "aliasname"))
 	for _, call := range source.Calls {
-		names = append(names, call.Name)
+		names = append(names, call.Name.Name)
 	}
 	for _, name := range names {
 		w.alias(name, source)

@@ -38,7 +38,7 @@ func parseBody(body string, args []string, trigger bool) (*node, error) {
 	if head += ") RETURNS SETOF record"; trigger {
 		head = "CREATE FUNCTION f(" + standIn + " int) RETURNS trigger"
 	}
-	for range 64 {
+	for range 256 {
 		tree, err := parseTree(parsePLpgSQL, head+" LANGUAGE plpgsql AS E'"+strings.NewReplacer(`\`, `\\`, "'", "''").Replace(body)+"'")
 		if err == nil {
 			return tree, nil

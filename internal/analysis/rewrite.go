@@ -1,6 +1,7 @@
 package analysis
 
 import (
+	"cmp"
 	"slices"
 	"strings"
 )
@@ -46,7 +47,8 @@ func placesOf(tokens []placedToken) []place {
 }
 
 // simplifyDeclarations takes out of a body what the parser refuses or drops. An alias for a
-// numbered argument becomes a plain variable, and the initial values of records are returned apart.
+// numbered argument or a trigger's becomes a plain variable, collations go, and the initial values
+// of records are returned apart.
 func simplifyDeclarations(body string) (rewritten string, initialValues []string) {
 	var b strings.Builder
 	tokens, done := codeTokens(body), 0
@@ -60,7 +62,7 @@ func simplifyDeclarations(body string) (rewritten string, initialValues []string
 		}
 		declaration := tokens[i : i+length]
 		name, last := declaration[0], declaration[length-1]
-		if startsWith(declaration[1:], "alias", "for") && last.text[0] == '$' {
+		if startsWith(declaration[1:], "alias", "for") && (last.text[0] == '$' || strings.HasPrefix(foldCase(last.text), "tg_")) {
 			b.WriteString(body[done:name.end] + " int")
 			done = last.end
 			continue
@@ -72,10 +74,15 @@ func simplifyDeclarations(body string) (rewritten string, initialValues []string
 			initialValues = append(initialValues, body[declaration[assigns].end:last.end])
 			b.WriteString(body[done:name.end] + " record")
 			done = last.end
+		} else if collate := slices.IndexFunc(declaration[:cmp.Or(assigns, length)], isCollate); collate > 1 && collate+1 < length && !isCursor {
+			b.WriteString(body[done:declaration[collate-1].end])
+			done = declaration[collate+1].end
 		}
 	}
 	return b.String() + body[done:], initialValues
 }
+
+func isCollate(t placedToken) bool { return isWord(t.text, "collate") }
 
 // countQueryMarks counts the tokens without which an expression can neither read a table nor call
 // a function: FROM and brackets. A tree must account for all that its body has.
@@ -114,15 +121,19 @@ func withoutCursors(body string) (rewritten string, manual bool) {
 				declared = append(declared, word)
 			}
 		case isWord(word, "in") && isWord(rest[1].text, declared...) && isWord(rest[2].text, "loop", "("):
-			replace(i-1, i+1, standIn+" IN SELECT "+rowIf(rest[2].text == "("))
-		case starts && isWord(word, "open") && isLetter(rest[1].text[0]):
+			replace(i-1, i+1, standIn+" IN SELECT "+cursorArguments(rest[2:]))
+		case starts && isWord(word, "open") && isName(rest[1].text):
 			manual = true
 			if n := slices.IndexFunc(rest[:min(5, len(rest))], func(t placedToken) bool { return isWord(t.text, "for", "(", ";") }); n > 0 && isWord(rest[n].text, "for") {
-				replace(i, i+n, "")
+				start := ""
+				if n+1 < len(rest) && rest[n+1].text == "(" { // no statement of a body begins so
+					start = "WITH " + standIn + " AS (SELECT) "
+				}
+				replace(i, i+n, start)
 			} else {
-				replace(i, i+1, "PERFORM "+rowIf(rest[2].text == "("))
+				replace(i, i+1, "PERFORM "+cursorArguments(rest[2:]))
 			}
-		case starts && isWord(word, "fetch", "move", "close") && isLetter(rest[1].text[0]):
+		case starts && isWord(word, "fetch", "move", "close") && isName(rest[1].text):
 			// A count in brackets may call a function, so such a statement is left to fail.
 			if n := slices.IndexFunc(rest, func(t placedToken) bool { return t.text == ";" || t.text == "(" }); n > 0 && rest[n].text == ";" {
 				manual = true
@@ -133,11 +144,20 @@ func withoutCursors(body string) (rewritten string, manual bool) {
 	return b.String() + body[done:], manual
 }
 
-func rowIf(arguments bool) string {
-	if arguments {
-		return "ROW"
+func isName(token string) bool { return isLetter(token[0]) || token[0] == '"' || token[0] == '$' }
+
+// cursorArguments returns what makes an expression of the tokens after a cursor's name, which may be
+// its arguments in brackets.
+func cursorArguments(rest []placedToken) string {
+	if rest[0].text != "(" {
+		return "1"
 	}
-	return "1"
+	for i := 0; i < len(rest) && !isWord(rest[i].text, ";", "loop"); i++ {
+		if startsWith(rest[i:], ":", "=") || startsWith(rest[i:], "=", ">") {
+			return "pg_catalog.num_nulls" // ROW takes no names
+		}
+	}
+	return "ROW"
 }
 
 // withoutComments spares the parser deeply nested comments, which take it quadratic time.

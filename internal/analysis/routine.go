@@ -71,6 +71,8 @@ func (w *walker) plpgsql(body string, args []string, trigger bool) *node {
 		case "PLpgSQL_expr":
 			unaccounted -= countQueryMarks(n.str("query"))
 			w.expression(n.str("query"), n.num("parseMode"))
+		case "refname":
+			w.facts.Variables = append(w.facts.Variables, n.text)
 		case "typname":
 			if n.text != "UNKNOWN" && !strings.Contains(n.text, "%") {
 				w.variableType(n.text)
@@ -89,13 +91,24 @@ func (w *walker) plpgsql(body string, args []string, trigger bool) *node {
 	return tree
 }
 
-// copiedTypes records the columns that variables take their types from.
+// copiedTypes records the columns and relations that variables take their types from.
 func (w *walker) copiedTypes(body string) {
 	tokens := codeTokens(body)
-	for i := 3; i < len(tokens); i++ {
-		if startsWith(tokens[i:], "%", "type") && tokens[i-2].text == "." {
-			name, _ := ParseName(tokens[i-1].text)
-			w.facts.InfersTypes, w.facts.Columns = true, add(w.facts.Columns, name.Name)
+	for i := 1; i < len(tokens); i++ {
+		wholeRow := startsWith(tokens[i:], "%", "rowtype")
+		if !wholeRow && !startsWith(tokens[i:], "%", "type") {
+			continue
+		}
+		first := i - 1
+		for first >= 2 && tokens[first-1].text == "." {
+			first -= 2
+		}
+		parts, ok := splitNames(body[tokens[first].end-len(tokens[first].text):tokens[i-1].end], ".")
+		switch last := len(parts) - 1; {
+		case ok && wholeRow:
+			w.facts.CopiedTypes = add(w.facts.CopiedTypes, CopiedType{Relation: nameOf(parts)})
+		case ok && last > 0: // a bare name is another variable's
+			w.facts.CopiedTypes = add(w.facts.CopiedTypes, CopiedType{nameOf(parts[:last]), parts[last]})
 		}
 	}
 }

@@ -78,7 +78,7 @@ func (w *walker) walk(n *node) {
 		// jsonb_to_record and XMLTABLE.
 		w.facts.Casts = append(w.facts.Casts, Cast{Type: nameOf(n.get("names").words()), Operand: Operand{Computed: true}})
 	case "ParamRef":
-		w.facts.InfersTypes = w.facts.InfersTypes || !w.inBody
+		w.facts.HasParams = w.facts.HasParams || !w.inBody
 	case "ColumnRef":
 		w.column(n.get("fields").words())
 	case "A_Indirection":
@@ -274,8 +274,8 @@ func (w *walker) call(n *node, count int) {
 		setting, _ := w.constant(&args[0])
 		call.Setting = foldCase(setting)
 		call.Local = len(args) == 3 && args[2].is("A_Const", "boolval", "boolval")
-	case len(args) == 1:
-		call.Operand = operand(&args[0])
+	case len(args) == 1, len(args) == 2 && call.Name.Name == "timezone":
+		call.Operand = operand(&args[len(args)-1])
 	}
 	w.facts.Calls = append(w.facts.Calls, call)
 	w.walkKids(n)

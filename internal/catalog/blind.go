@@ -16,9 +16,10 @@ func Blind(statement *analysis.Statement, cause string) *Effects {
 	if statement.SelfContained() {
 		return e
 	}
-	// Plain reads and writes are taken to leave the schema alone.
+	// Only DDL in plain sight invalidates the catalog. If calls did too, those that overlap would
+	// keep each other without one for good.
 	e.Everything, e.Uncacheable, e.Missing, e.Bumps = cause, cause, false, []version.Slot{version.All}
-	if statement.Procedural || len(statement.Alters) > 0 || len(statement.Executes) > 0 {
+	if len(statement.Alters) > 0 {
 		e.Bumps = version.Everything()
 	}
 	temps := e.Change.Temps
@@ -38,7 +39,7 @@ func Presume(last *Snapshot, statement *analysis.Statement, names *session.Names
 	before := last.resolve(statement, names, declarations, true)
 	e := &Effects{Uncacheable: cause, Change: before.Change, LeavesSettings: true}
 	writes := before.Everything != "" || len(before.Writes) > 0
-	if writes || len(statement.Writes) > 0 || statement.Procedural || len(statement.Executes) > 0 {
+	if writes || len(statement.Writes) > 0 || statement.Procedural {
 		e = Blind(statement, cause)
 	}
 	e.Bindings = before.Bindings

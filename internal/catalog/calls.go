@@ -126,12 +126,15 @@ func (r *resolver) callName(call analysis.Call, sc scope) {
 		r.binding(sc).addFunctions(matches, candidates)
 	}
 	for _, f := range matches {
+		if t := r.types.byOID[f.result]; t != nil && r.relations.byOID[t.relation] != nil && call.Name.OID == 0 {
+			r.binding(sc).addRowsOf(r.relations.byOID[t.relation])
+		}
 		if r.presuming && !f.builtin() && call.Name.OID == 0 && sc.routine == 0 && f.extension == "" {
 			r.obscure("it calls a function that may have been replaced", sc)
 		}
 		r.call(f, call, sc)
 	}
-	r.times.noteCall(matches, call)
+	r.checkTimeCall(matches, call, sc)
 	var types []*dataType
 	if call.Args == 1 { // a type's name, called, is a cast
 		types = find(&r.types, call.Name, sc)
@@ -172,6 +175,7 @@ func (r *resolver) call(f *function, call analysis.Call, sc scope) {
 	if setsMode[f.extension+"."+f.name.Name] {
 		r.effects.Change.Mode = true
 	}
+	r.effects.MovesReading = r.effects.MovesReading || f.setsReading
 	if f.definer {
 		r.owners[f.owner] = true
 	}
@@ -203,7 +207,7 @@ func (r *resolver) call(f *function, call analysis.Call, sc scope) {
 // scopeOf returns the scope of a function's body, when it is called from sc.
 func (r *resolver) scopeOf(f *function, sc scope) scope {
 	inner := sc.inside("function", f.name)
-	inner.routine = f.version
+	inner.routine, inner.args = f.version, f.args
 	// Every aggregate is marked IMMUTABLE, and an extension's own tables, such as spatial_ref_sys, hold still.
 	if f.volatility == 'i' && !f.aggregate && f.extension == "" {
 		inner.immutable = f.name.String()

@@ -9,11 +9,18 @@ import (
 
 // This file finds the ways to read the clock that call no function such as now().
 
-const reasonComputedTime = "it turns computed text into a time, and that text may be 'now'"
+const (
+	reasonComputedTime = "it turns computed text into a time, and that text may be 'now'"
+	reasonTimeOfDay    = analysis.ReasonClock + ": a time of day in a zone depends on today's date"
+)
 
 func isTemporal(t *dataType) bool  { return t.category == categoryTemporal }
 func isString(t *dataType) bool    { return t.category == categoryString }
 func isTimeOfDay(t *dataType) bool { return t.name.OID == oidTime || t.name.OID == oidTimetz }
+
+func (sc scope) isVariable(name string) bool {
+	return sc.facts != nil && slices.Contains(sc.facts.Variables, name)
+}
 
 // carriesText reports a type whose values can be turned into any text.
 func carriesText(t *dataType) bool {
@@ -27,7 +34,7 @@ func (r *resolver) mayBeText(operand analysis.Operand, sc scope, visited map[str
 		types, sources := r.columnTypes(name), r.aliases[name]
 		// An alias may be made of a column of its own name, as in SELECT key::text AS key.
 		known := len(types) > 0 || slices.ContainsFunc(sources, func(source analysis.Operand) bool { return !slices.Contains(source.Columns, name) })
-		if !known || slices.ContainsFunc(types, func(oid uint32) bool { return r.holds(oid, carriesText) }) {
+		if !known || sc.isVariable(name) || slices.ContainsFunc(types, func(oid uint32) bool { return r.holds(oid, carriesText) }) {
 			return true
 		}
 		if visited[name] {
@@ -38,70 +45,91 @@ func (r *resolver) mayBeText(operand analysis.Operand, sc scope, visited map[str
 			return true
 		}
 	}
-	for _, name := range operand.Calls {
-		// max and min give text only when they are given text.
-		if slices.ContainsFunc(find(&r.functions, name, sc), func(f *function) bool {
-			return (f.result == oidRecord || r.holds(f.result, isString)) && name.Name != "max" && name.Name != "min" && name.Name != "to_char"
-		}) {
+	for _, call := range operand.Calls {
+		overloads := find(&r.functions, call.Name, sc)
+		// max and min give text only when they are given text, and to_char gives what it is told to.
+		passesOn := call.Name.Name == "max" || call.Name.Name == "min" || call.Name.Name == "to_char"
+		givesText := func(f *function) bool { return f.result == oidRecord || r.holds(f.result, carriesText) }
+		if !passesOn && slices.ContainsFunc(overloads, givesText) {
+			return true
+		}
+		if (passesOn || r.followsArguments(overloads)) && r.mayBeText(call.Arguments, sc, visited) {
 			return true
 		}
 	}
 	return operand.Computed
 }
 
-// times gathers what is harmless by itself, and reads the clock in combination. The facts do not
-// say which value goes where, so it is enough that both stand in one statement.
-type times struct {
-	// A time of day that is given a zone gets that zone's offset of today.
-	timeOfDay, shiftsZone bool
-	// columns are those that the statement mentions, and unnamedColumns reports that it may use others.
-	columns        []string
-	unnamedColumns bool
-	// fillsRecord reports a function that turns text into the types of a row's columns.
-	fillsRecord bool
+// followsArguments reports a call whose type may be that of an argument, as unnest's is. One that
+// names no function is a cast.
+func (r *resolver) followsArguments(overloads []*function) bool {
+	return len(overloads) == 0 || slices.ContainsFunc(overloads, func(f *function) bool {
+		return r.holds(f.result, func(t *dataType) bool { return t.category == categoryPseudo })
+	})
 }
 
-func (t *times) noteCast(target uint32, operand analysis.Operand) {
-	t.timeOfDay = t.timeOfDay || target == oidTime || target == oidTimetz
-	t.shiftsZone = t.shiftsZone || target == oidTimetz && len(operand.Columns)+len(operand.Calls) > 0
-}
-
-func (t *times) noteCall(overloads []*function, call analysis.Call) {
+// checkTimeCall refuses AT TIME ZONE on a time of day, which takes the zone's offset of today.
+func (r *resolver) checkTimeCall(overloads []*function, call analysis.Call, sc scope) {
 	if len(overloads) == 0 {
 		return
 	}
-	name := overloads[0].name.Name
-	givesOther := func(f *function) bool { return f.result != oidTime && f.result != oidTimetz }
-	t.timeOfDay = t.timeOfDay || !slices.ContainsFunc(overloads, givesOther)
-	t.fillsRecord = t.fillsRecord || fillsRecord(name)
-	// A stored tree names the very overload, which may be one that needs no date.
-	if name == "timezone" || name == "timetz" {
-		t.shiftsZone = t.shiftsZone || call.Name.OID == 0 || overloads[0].result == oidTimetz && overloads[0].volatility != 'i'
+	f := overloads[0]
+	r.fillsRecord = r.fillsRecord || fillsRecord(f.name.Name)
+	if f.name.Name != "timezone" && f.name.Name != "timetz" {
+		return
+	}
+	types := f.args // a stored tree names the very overload
+	if call.Name.OID == 0 {
+		types = r.sourceTypes(call.Operand, sc, map[string]bool{})
+	} else if f.volatility == 'i' {
+		return
+	}
+	// A date plus a time is a timestamp.
+	if slices.ContainsFunc(types, func(oid uint32) bool { return r.holds(oid, isTimeOfDay) }) && !slices.Contains(types, oidDate) {
+		r.refuse(reasonTimeOfDay, sc)
 	}
 }
 
-func (r *resolver) checkTimes(top scope) {
-	if r.times.fillsRecord {
-		// The row may be of any type that has turned up. Coercing to it runs its domains' checks.
-		for key := range maps.Clone(r.typesRun) {
-			r.useType(key.oid, true, top)
-			if key.oid >= firstUserOID && r.holds(key.oid, isTemporal) {
-				r.refuse(reasonComputedTime, top)
-			}
+// sourceTypes returns the types of all that a value may be made of.
+func (r *resolver) sourceTypes(operand analysis.Operand, sc scope, visited map[string]bool) (types []uint32) {
+	for _, name := range operand.Columns {
+		if visited[name] {
+			continue
+		}
+		visited[name] = true
+		types = append(types, r.columnTypes(name)...)
+		for _, source := range r.aliases[name] {
+			types = append(types, r.sourceTypes(source, sc, visited)...)
+		}
+		if sc.isVariable(name) {
+			types = append(types, sc.args...)
 		}
 	}
-	if r.times.shiftsZone && (r.times.timeOfDay || r.mentionsTimeOfDay()) {
-		r.refuse(analysis.ReasonClock+": a time of day in a zone depends on today's date", top)
+	for _, name := range operand.Casts {
+		for _, t := range find(&r.types, name, sc) {
+			types = append(types, t.name.OID)
+		}
 	}
+	for _, call := range operand.Calls {
+		overloads := find(&r.functions, call.Name, sc)
+		if len(overloads) > 0 && !slices.ContainsFunc(overloads, func(f *function) bool { return f.result != overloads[0].result }) {
+			types = append(types, overloads[0].result)
+		}
+		types = append(types, r.sourceTypes(call.Arguments, sc, visited)...)
+	}
+	return types
 }
 
-func (r *resolver) mentionsTimeOfDay() bool {
-	for _, rel := range r.mentioned {
-		for _, c := range rel.columns {
-			if (r.times.unnamedColumns || slices.Contains(r.times.columns, c.name)) && r.holds(c.typ, isTimeOfDay) {
-				return true
-			}
+// checkFilledRecords follows a function that makes a row from text. The row may be of any type that
+// has turned up, and coercing to it runs its domains' checks.
+func (r *resolver) checkFilledRecords(top scope) {
+	if !r.fillsRecord {
+		return
+	}
+	for key := range maps.Clone(r.typesRun) {
+		r.useType(key.oid, true, top)
+		if key.oid >= firstUserOID && r.holds(key.oid, isTemporal) {
+			r.refuse(reasonComputedTime, top)
 		}
 	}
-	return false
 }

@@ -115,10 +115,10 @@ var steps = []step{
 		l.schemas[oid] = r.text()
 	}},
 	{`SELECT oid, relname, relnamespace, relkind, reltype, relowner FROM pg_class WHERE relkind NOT IN ('i', 'I')`, (*loader).relation},
-	{`SELECT attrelid, attname, attnum, atttypid, attgenerated <> '' FROM pg_attribute
+	{`SELECT attrelid, attname, attnum, atttypid, atttypmod, attgenerated <> '' FROM pg_attribute
 		WHERE attrelid >= 16384 AND attnum > 0 AND NOT attisdropped ORDER BY attrelid, attnum`,
 		ofRelation(func(_ *loader, rel *relation, r *row) {
-			rel.columns = append(rel.columns, column{name: r.text(), number: r.int(), typ: r.oid(), generated: r.flag()})
+			rel.columns = append(rel.columns, column{name: r.text(), number: r.int(), typ: r.oid(), modifier: r.text(), generated: r.flag()})
 		})},
 	{`SELECT indrelid, attnum, typname, bool_or(indisunique AND indimmediate AND indisvalid AND indnkeyatts = 1 AND indkey[0] = attnum AND indpred IS NULL) AS is_unique
 		FROM pg_index JOIN pg_attribute ON attrelid = indrelid AND attnum = ANY (indkey) JOIN pg_type t ON t.oid = atttypid
@@ -165,7 +165,8 @@ var steps = []step{
 			proargtypes, proallargtypes, pronargdefaults, provariadic <> 0, prorettype,
 			(SELECT substr(c, 13) FROM unnest(proconfig) c WHERE c LIKE 'search_path=%'),
 			EXISTS (SELECT FROM unnest(proconfig) c WHERE c ~ '^[^=]*[.]'),
-			EXISTS (SELECT FROM unnest(proconfig) c WHERE c ~ '^(role|session_authorization)='), proargdefaults,
+			EXISTS (SELECT FROM unnest(proconfig) c WHERE c ~ '^(role|session_authorization)='),
+			EXISTS (SELECT FROM unnest(proconfig) c WHERE lower(split_part(c, '=', 1)) IN ('` + strings.Join(session.ReadingSettings(), "', '") + `')), proargdefaults,
 			concat_ws(' ', aggtransfn::oid, aggfinalfn::oid, aggcombinefn::oid, aggmtransfn::oid, aggminvtransfn::oid, aggmfinalfn::oid),
 			CASE WHEN p.oid >= 16384 THEN prosrc END, CASE WHEN p.oid >= 16384 THEN to_jsonb(p) ->> 'prosqlbody' END,
 			CASE WHEN p.oid >= 16384 THEN to_json(proargnames) END
@@ -315,7 +316,7 @@ func (l *loader) function(r *row) {
 	f := &function{
 		object: o, aggregate: r.flag(), returnsSet: r.flag(), volatility: r.char(), language: r.text(), extension: r.text(),
 		definer: r.flag(), owner: r.oid(), args: r.oids(), outputs: r.oids(), optional: r.int(), variadic: r.flag(), result: r.oid(),
-		searchPath: r.text(), setsCustom: r.flag(), setsRole: r.flag(),
+		searchPath: r.text(), setsCustom: r.flag(), setsRole: r.flag(), setsReading: r.flag(),
 	}
 	if o.name.OID >= firstUserOID {
 		f.defaults, f.support = r.facts(), r.oids()

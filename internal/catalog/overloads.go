@@ -56,7 +56,9 @@ func (r *resolver) typeOf(argument analysis.Argument, sc scope) uint32 {
 	var types []uint32
 	switch {
 	case argument.Column != "":
-		if !sc.facts.Derived && len(r.temps) == 0 && !slices.Contains(sc.facts.Ranges, argument.Column) {
+		// The name may also be a whole row's, or that of a function called as row.function.
+		isFunction := slices.ContainsFunc(r.functions.byName[argument.Column], func(f *function) bool { return !f.builtin() })
+		if !sc.facts.Derived && len(r.temps) == 0 && !slices.Contains(sc.facts.Ranges, argument.Column) && !isFunction {
 			types = r.columnTypes(argument.Column)
 		}
 	case argument.Cast.Name != "" && len(r.temps) == 0:

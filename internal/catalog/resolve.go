@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"maps"
 	"slices"
+	"strings"
 
 	"github.com/querycache/querycache/internal/analysis"
 	"github.com/querycache/querycache/internal/session"
@@ -26,6 +27,8 @@ type Effects struct {
 	Bindings []Binding
 	// Dated reports that a function of it may keep what it made of the session's settings.
 	Dated bool
+	// MovesReading reports that a part of it may run under other such settings than the session's.
+	MovesReading bool
 	// Policies reports row security, and OwnersRights sums up the rights of the other roles for
 	// whom it may be applied: the owners of views and of SECURITY DEFINER functions.
 	Policies     bool
@@ -66,8 +69,9 @@ type scope struct {
 	routine uint64
 	// immutable names the IMMUTABLE function that this is in, or is called from.
 	immutable string
-	// facts are those of the SQL at hand.
+	// facts are those of the SQL at hand, and args the types of its function's arguments.
 	facts *analysis.Facts
+	args  []uint32
 }
 
 // key is the same for scopes in which the same SQL has the same effects.
@@ -100,7 +104,8 @@ type resolver struct {
 	aliases          map[string][]analysis.Operand
 	bindings         map[uint64]*binding // by routine
 	owners           map[uint32]bool
-	times            times
+	// fillsRecord reports a function that turns text into the types of a row's columns.
+	fillsRecord bool
 	// presuming reports that the snapshot is out of date, so that a name which it lacks may be
 	// a new table, and a function may have been replaced.
 	presuming bool
@@ -129,11 +134,21 @@ func (s *Snapshot) resolve(statement *analysis.Statement, names *session.Names, 
 	}
 	r.effects.Change.Certain = statement.Count == 1 && len(r.called) == 0 && !statement.Procedural
 	r.effects.Constant = r.constant(statement)
-	return r.finish()
+	e := r.finish()
+	if isPlainDDL(statement) {
+		e.Change.Locks, e.Change.TransactionLocks = false, false
+	}
+	return e
+}
+
+// isPlainDDL reports a text with nothing but DDL in it that could call a function.
+func isPlainDDL(s *analysis.Statement) bool {
+	runs := len(s.Reads)+len(s.Writes)+len(s.Calls)+len(s.Executes) > 0 || s.Procedural || s.Unlocks
+	return strings.HasPrefix(s.Opaque, analysis.ReasonDDL) && !runs
 }
 
 func (r *resolver) constant(s *analysis.Statement) bool {
-	if len(s.Reads)+len(s.Calls)+len(r.called) > 0 || s.InfersTypes || s.ReadsRole {
+	if len(s.Reads)+len(s.Calls)+len(r.called) > 0 || s.HasParams || s.ReadsRole {
 		return false
 	}
 	// Other types are read by the session's settings or by a definition of the user's.
@@ -160,7 +175,7 @@ func (r *resolver) statement(statement *analysis.Statement, top scope) {
 		r.callOID(oid, top)
 	}
 	r.wakeOperators()
-	r.checkTimes(top)
+	r.checkFilledRecords(top)
 	if len(r.written) > 0 && slices.Contains(slices.Collect(maps.Values(r.temps)), session.TriggeredChild) {
 		r.obscure("a temporary table with triggers or rules inherits from a permanent one", top)
 	}
@@ -287,8 +302,9 @@ func (r *resolver) facts(f *analysis.Facts, sc scope) {
 		r.aliases[alias.Name] = append(r.aliases[alias.Name], alias.Source)
 	}
 	r.effects.Dated = r.effects.Dated || f.Dated
-	r.times.columns = append(r.times.columns, f.Columns...)
-	r.times.unnamedColumns = r.times.unnamedColumns || f.Derived && f.Positional > 0
+	for _, copied := range f.CopiedTypes {
+		r.copyType(copied, sc)
+	}
 	r.expressions(f, sc)
 	r.binding(sc).addColumns(f)
 }
@@ -330,6 +346,7 @@ func (r *resolver) session(f *analysis.Facts, sc scope) {
 
 func (r *resolver) set(set analysis.Set, sc scope) {
 	r.effects.Change.Sets = append(r.effects.Change.Sets, set)
+	r.effects.MovesReading = r.effects.MovesReading || set.Name == "" || slices.Contains(session.ReadingSettings(), set.Name)
 	switch set.Name {
 	case "", "search_path", "role", "session_authorization":
 		r.pathMoved = true

@@ -100,6 +100,7 @@ type column struct {
 	name      string
 	number    int
 	typ       uint32
+	modifier  string // such as a length
 	generated bool
 }
 
@@ -157,6 +158,7 @@ type function struct {
 	searchPath            string // from its SET clause
 	setsCustom            bool   // its SET clause names a setting with a dot
 	setsRole              bool   // its SET clause changes the role
+	setsReading           bool   // its SET clause changes how literals are read or values are printed
 	version               uint64 // sums up its OID and its source
 	defaults              *analysis.Facts
 	support               []uint32 // the functions of an aggregate
@@ -181,7 +183,11 @@ func (f *function) setBody(source, stored string, argNames []string) {
 			return &analysis.Routine{Facts: analysis.AnalyzeStored(stored).Facts}
 		})
 	case f.language == "sql":
-		f.body = sync.OnceValue(func() *analysis.Routine { return analysis.AnalyzeSQLFunction(source) })
+		f.body = sync.OnceValue(func() *analysis.Routine {
+			body := analysis.AnalyzeSQLFunction(source)
+			body.Variables = argNames
+			return body
+		})
 	case f.language == "plpgsql":
 		f.body = sync.OnceValue(func() *analysis.Routine {
 			return analysis.AnalyzePLpgSQL(source, argNames, f.result == triggerType)

@@ -23,6 +23,7 @@ const (
 	oidInt4    = 23
 	oidText    = 25
 	oidVarchar = 1043
+	oidDate    = 1082
 	oidTime    = 1083
 	oidTimetz  = 1266
 	oidRecord  = 2249
@@ -101,7 +102,9 @@ func (r *resolver) castTo(t *dataType, operand analysis.Operand, sc scope) {
 	if r.holds(name.OID, isTemporal) && r.mayBeText(operand, sc, map[string]bool{}) {
 		r.refuse(reasonComputedTime, sc)
 	}
-	r.times.noteCast(name.OID, operand)
+	if name.OID == oidTimetz && slices.Contains(r.sourceTypes(operand, sc, map[string]bool{}), oidTime) {
+		r.refuse(reasonTimeOfDay, sc)
+	}
 	r.useType(name.OID, true, sc)
 	for _, oid := range append(slices.Clip(t.parts), name.OID) { // a cast to a domain casts to its base
 		if target := r.types.byOID[oid]; target != nil {

@@ -41,6 +41,9 @@ func resolvesNames(setting string) bool {
 	return setting == "search_path" || setting == "role" || setting == "session_authorization"
 }
 
+// ReadingSettings returns the settings that State.Reading sums up.
+func ReadingSettings() []string { return slices.DeleteFunc(slices.Clone(keyed), resolvesNames) }
+
 // A State is what the server said of a session. It never changes.
 type State struct {
 	// Server identifies one run of one server, and the database in it. A copy of a cluster, a promoted
