@@ -100,17 +100,19 @@ type Tracker struct {
 	local   doubt // until the transaction ends
 	extra   map[string]string
 	changed bool
+	// transactionLocks reports that the transaction may hold an advisory lock.
+	transactionLocks bool
 
 	// No probe tells these, so they outlast one.
-	locks            locks
-	transactionLocks bool
-	mode             bool
+	locks locks
+	mode  bool
 }
 
 // Start records a probe.
 func (t *Tracker) Start(s *State) {
 	t.state, t.names = s, NewNames(s.Path, true, s.Temps)
 	t.loose, t.lasting, t.local, t.extra = nil, 0, 0, nil
+	t.transactionLocks = false // no probe is made in a transaction
 }
 
 // Forget puts all that a probe tells in doubt, for when something unseen has had the session.
