@@ -253,11 +253,11 @@ func after(d time.Duration) <-chan time.Time {
 
 // connectFor is connect, but a new session will do if the query has the same key in it.
 func (c *conn) connectFor(ctx context.Context, r *request) error {
+	planned, base := r.plan.key, c.keyBase
 	renewed, err := c.ready(ctx)
 	if !renewed {
 		return err
 	}
-	planned, base := r.plan.key, c.keyBase
 	if err := c.analyze(ctx, r); err != nil {
 		return err
 	}

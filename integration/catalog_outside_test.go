@@ -63,7 +63,7 @@ func TestOutsideSchemaChangesAreNoticed(t *testing.T) {
 }
 
 func TestOutsideRevokeIsNoticed(t *testing.T) {
-	t.Parallel()
+	// It is not parallel, since a change of membership invalidates every cache on the server.
 	d := newDatabase(t)
 	outside, role := d.bare(), d.name+"_member"
 	mustExec(t, outside, "CREATE ROLE "+role+" LOGIN")

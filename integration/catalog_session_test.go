@@ -238,7 +238,7 @@ func TestScopeSeparatesEntries(t *testing.T) {
 }
 
 func TestRoleMembershipTakesEffect(t *testing.T) {
-	t.Parallel()
+	// It is not parallel, since a change of membership invalidates every cache on the server.
 	d := newDatabase(t)
 	// Roles belong to the server, so these are named after the database.
 	member, group := d.name+"_member", d.name+"_group"

@@ -89,7 +89,7 @@ func TestReadsWithoutACatalogLeaveOtherInstancesAlone(t *testing.T) {
 }
 
 func TestRightsWhereRolesAreHidden(t *testing.T) {
-	t.Parallel()
+	// It is not parallel, since a change of membership invalidates every cache on the server.
 	d := newDatabase(t, hideRoles)
 	member, group, outside := d.name+"_member", d.name+"_group", d.bare()
 	mustExec(t, outside, fmt.Sprintf(`
@@ -115,7 +115,7 @@ func TestRightsWhereRolesAreHidden(t *testing.T) {
 
 // PostgreSQL 15 goes on applying the old policies to a statement that was prepared before.
 func TestPoliciesKeptAcrossAChangeOfMembership(t *testing.T) {
-	t.Parallel()
+	// It is not parallel, since a change of membership invalidates every cache on the server.
 	onBothSides(t, cacheEverything(), func(t *testing.T, s side) {
 		d := newDatabase(t)
 		member, group, owner := d.name+"_member", d.name+"_group", s.open(d.connector(nil))
