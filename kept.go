@@ -3,6 +3,7 @@ package querycache
 import (
 	"cmp"
 	"crypto/rand"
+	"crypto/sha256"
 	"slices"
 
 	"github.com/cespare/xxhash/v2"
@@ -76,6 +77,11 @@ type keptPlans struct {
 	// unseen stands for the functions that have no note, once one may have run without the cache seeing it.
 	unseen *preparation
 	name   string
+
+	// base is the keyBase under which all notes were made, unless varied. While the session
+	// and the catalog are still those, nothing is outdated and a hit need not look.
+	base   *[sha256.Size]byte
+	varied bool
 }
 
 // owner returns a name that no other connection has.
@@ -125,6 +131,12 @@ func (k *keptPlans) hasStmt(r *request) bool {
 	return note != nil && (note.stmts > 0 || r.named)
 }
 
+// unvaried reports that all of the connection's notes are of the present session and catalog.
+func (c *conn) unvaried(r *request) bool {
+	k := &c.kept
+	return !k.varied && k.temps == 0 && !r.named && c.session.Known() && (k.base == nil || *k.base == c.keyBase)
+}
+
 // anyNote reports whether a note on the request's text or on one of its functions passes the test.
 func (c *conn) anyNote(r *request, test func(*preparation, *catalog.Binding) bool) bool {
 	k := &c.kept
@@ -156,7 +168,7 @@ func (c *conn) outdated(r *request) bool {
 	if len(r.statement.shape.Executes) > 0 {
 		return true // no notes are kept on SQL's PREPARE
 	}
-	return c.anyNote(r, c.meansOther)
+	return !c.unvaried(r) && c.anyNote(r, c.meansOther)
 }
 
 func (c *conn) meansOther(first *preparation, now *catalog.Binding) bool {
@@ -174,7 +186,7 @@ func (c *conn) meansOther(first *preparation, now *catalog.Binding) bool {
 // other rights. The session must be known.
 func (c *conn) misread(r *request) bool {
 	state := c.session.State()
-	return c.anyNote(r, func(first *preparation, b *catalog.Binding) bool {
+	return !c.unvaried(r) && c.anyNote(r, func(first *preparation, b *catalog.Binding) bool {
 		dated := r.plan.Dated || r.statement.dated && b.Routine == 0
 		otherSettings := first.grammar != state.Grammar || dated && first.reading != state.Reading
 		otherRights := first.rightsChanged || c.otherRights(first, state.Role, c.rights+r.plan.OwnersRights)
@@ -227,12 +239,15 @@ func (c *conn) noteSending(r *request, prepares bool) *preparation {
 
 // renote brings a note up to date, or makes one if first is nil.
 func (c *conn) renote(first *preparation, r *request, b *catalog.Binding) *preparation {
-	now := c.circumstances(r.plan)
+	now, guessed := c.circumstances(r.plan), r.plan.guessed || r.plan.Missing
+	afterDDL := first == nil && slices.Contains(c.tx.slots, version.Schema)
+	if guessed || afterDDL || r.plan.MovesReading || !c.unvaried(r) {
+		c.kept.varied = true
+	} else if c.kept.base == nil {
+		c.kept.base = new(c.keyBase)
+	}
 	if first == nil {
-		return &preparation{
-			circumstances: now, names: b.Names, types: b.Types,
-			guessed: r.plan.guessed || r.plan.Missing, uncertain: slices.Contains(c.tx.slots, version.Schema),
-		}
+		return &preparation{circumstances: now, names: b.Names, types: b.Types, guessed: guessed, uncertain: afterDDL}
 	}
 	// The server may plan again at any time, so after a run under other settings it may hold either meaning.
 	if now.reading != 0 && now.reading != first.reading {
@@ -241,7 +256,7 @@ func (c *conn) renote(first *preparation, r *request, b *catalog.Binding) *prepa
 	if now.grammar != 0 && now.grammar != first.grammar {
 		first.grammar = 0
 	}
-	if r.plan.guessed || r.plan.Missing || now.path == 0 {
+	if guessed || now.path == 0 {
 		return first
 	}
 	first.rightsChanged = first.rightsChanged || r.plan.Policies && c.otherRights(first, now.role, now.rights)
@@ -260,6 +275,7 @@ func (c *conn) noteUnseen() {
 	if state == nil {
 		state = new(session.State)
 	}
+	k.varied = true
 	switch {
 	case k.unseen == nil:
 		now := circumstances{stamp: c.cache.versions.Stamp(), temps: k.temps, reading: state.Reading, grammar: state.Grammar}

@@ -19,7 +19,9 @@ var errNotVetted = errors.New("querycache: the driver may run all statements in 
 
 // orient sets the request's catalog, and learns how the session resolves names.
 func (c *conn) orient(ctx context.Context, r *request) error {
-	c.settleTransaction(ctx)
+	if c.tx.status == txUnsure {
+		c.settleTransaction(ctx)
+	}
 	for range 2 { // the probe may show that the catalog is of another server
 		r.catalog, r.noCatalog = c.catalogNow(ctx)
 		if c.session.NamesKnown() || c.inTransaction() || !c.worthProbing(r) {
@@ -98,9 +100,9 @@ func (c *conn) vet(ctx context.Context) error {
 	return nil
 }
 
-// settleTransaction asks whether a transaction is open, if the statements so far have left that unsure.
+// settleTransaction asks whether a transaction is open, where the driver does not say.
 func (c *conn) settleTransaction(ctx context.Context) {
-	if c.txStatus() != txUnsure || !c.connector.vetted.Load() {
+	if c.pg != nil || !c.connector.vetted.Load() {
 		return
 	}
 	switch open, err := session.InTransaction(ctx, c.inner); {

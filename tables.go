@@ -140,7 +140,12 @@ func (c *Cache) statement(sql string) *statement {
 }
 
 func isASCII(s string) bool {
-	return !strings.ContainsFunc(s, func(c rune) bool { return c >= utf8.RuneSelf })
+	for i := range len(s) {
+		if s[i] >= utf8.RuneSelf {
+			return false
+		}
+	}
+	return true
 }
 
 func (s *statements) parse(parsed *analysis.Statement, length int) *shape {
