@@ -139,7 +139,7 @@ func (k *connector) connect(ctx context.Context) (driver.Conn, error) {
 			conn, err = k.inner.Connect(ctx)
 		}
 	}
-	if err == nil && k.hooks.Connect {
+	if err == nil {
 		k.own.noteValues(ctx)
 	}
 	return conn, err

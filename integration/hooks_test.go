@@ -10,6 +10,7 @@ import (
 	"time"
 
 	"github.com/jackc/pgx/v5"
+	"github.com/jackc/pgx/v5/pgconn"
 	"github.com/jackc/pgx/v5/pgtype"
 	"github.com/jackc/pgx/v5/pgxpool"
 	"github.com/jackc/pgx/v5/stdlib"
@@ -178,16 +179,28 @@ func TestBorrowedConnectionRemembersWhatItPrepared(t *testing.T) {
 func TestConnectHookThatNeedsItsContext(t *testing.T) {
 	t.Parallel()
 	d := newDatabase(t)
-	onBothSides(t, cacheEverything(), func(t *testing.T, s side) {
-		db := s.open(stdlib.GetConnector(pgxConfig(t, d.dsn()), stdlib.OptionBeforeConnect(func(ctx context.Context, c *pgx.ConnConfig) error {
-			c.RuntimeParams = map[string]string{"application_name": ctx.Value(tenantKey{}).(string)}
-			return nil
-		})))
-		if s.cache != nil { // the catalog's connection is the first, so there is no context to lend it
-			must(t, s.cache.InvalidateTables(t.Context(), "t"))
-		}
-		s.ask(asTenant(t.Context(), "shop"), db, readT).staysUntilHit("one")
-	})
+	needsTenant := func(ctx context.Context) error {
+		_ = ctx.Value(tenantKey{}).(string)
+		return nil
+	}
+	for name, connector := range map[string]driver.Connector{
+		"an option": stdlib.GetConnector(pgxConfig(t, d.dsn()), stdlib.OptionBeforeConnect(func(ctx context.Context, _ *pgx.ConnConfig) error {
+			return needsTenant(ctx)
+		})),
+		"in the configuration": d.connector(nil, func(c *pgx.ConnConfig) {
+			c.AfterConnect = func(ctx context.Context, _ *pgconn.PgConn) error { return needsTenant(ctx) }
+		}),
+	} {
+		t.Run(name, func(t *testing.T) {
+			onBothSides(t, cacheEverything(), func(t *testing.T, s side) {
+				db := s.open(connector)
+				if s.cache != nil { // the catalog's connection is the first, so there is no context to lend it
+					must(t, s.cache.InvalidateTables(t.Context(), "t"))
+				}
+				s.ask(asTenant(t.Context(), "shop"), db, readT).staysUntilHit("one")
+			})
+		})
+	}
 }
 
 func TestCatalogTakesNoSlotOfAPgxpool(t *testing.T) {
