@@ -13,7 +13,7 @@ import (
 
 const (
 	// quietTime is how long a connection may have served only hits and still be trusted to be alive.
-	// database/sql counts hits as use, so SetConnMaxIdleTime does not retire it.
+	// database/sql and pgxpool count hits as use, so their limits on idle time do not retire it.
 	quietTime = 500 * time.Millisecond
 	// pingTimeout bounds the check after that. A firewall may have dropped it without a word.
 	pingTimeout = time.Second
@@ -38,7 +38,7 @@ func (c *conn) ResetSession(ctx context.Context) error {
 	case c.inTransaction():
 		return c.resetInner(ctx) // pgx drops such a connection, and lib/pq goes on with it
 	}
-	c.checkout, c.resetSkipped = ctx, c.checkout != nil
+	c.checkout, c.onlyHits = ctx, c.onlyHits || c.checkout != nil
 	return nil
 }
 
@@ -62,11 +62,8 @@ func (c *conn) ready(ctx context.Context) (renewed bool, err error) {
 	}
 	if c.checkout != nil {
 		ctx = checkoutContext{ctx, c.checkout}
-		if c.inner != nil {
-			c.reset(ctx)
-		}
 	}
-	if c.inner == nil {
+	for c.inner == nil || !c.reset(ctx) {
 		if err := c.open(ctx); err != nil {
 			return false, err
 		}
@@ -76,19 +73,26 @@ func (c *conn) ready(ctx context.Context) (renewed bool, err error) {
 		c.session.Forget()
 		renewed = true
 	}
-	c.checkout, c.resetSkipped, c.unconfirmed, c.lastUsed = nil, false, false, time.Now()
+	c.checkout, c.onlyHits, c.unconfirmed, c.lastUsed = nil, false, false, time.Now()
 	return renewed, nil
 }
 
-// reset runs the reset that was put off, and drops a connection that has died. database/sql would
-// have taken another then, and it is too late to ask it for one.
-func (c *conn) reset(ctx context.Context) {
-	if c.resetSkipped && time.Since(c.lastUsed) > quietTime && c.checkAlive(ctx) != nil {
-		c.forgetInner()
-	} else if errors.Is(c.resetInner(ctx), driver.ErrBadConn) {
+// reset runs the reset that was put off, and reports whether the connection is alive. It drops one
+// that has died: database/sql would have taken another then, and it is too late to ask it for one.
+func (c *conn) reset(ctx context.Context) (alive bool) {
+	switch {
+	case c.onlyHits && time.Since(c.lastUsed) > quietTime && c.checkAlive(ctx) != nil:
+	case c.checkout != nil && errors.Is(c.resetInner(ctx), driver.ErrBadConn):
 		backend.Close(c.inner)
-		c.forgetInner()
+	default:
+		return true
 	}
+	c.inner, c.pg, c.serverSession, c.tx = nil, nil, new(serverSession), transaction{}
+	c.generation++
+	if c.checkout == nil {
+		c.checkout = context.Background() // connecting is put off again
+	}
+	return false
 }
 
 // checkAlive pings, and closes the connection if that fails.
@@ -109,11 +113,6 @@ func (c *conn) checkAlive(ctx context.Context) error {
 	return backend.Use(ctx, c.inner, func() error { return pinger.Ping(ctx) })
 }
 
-func (c *conn) forgetInner() {
-	c.inner, c.pg, c.serverSession, c.tx = nil, nil, new(serverSession), transaction{}
-	c.generation++
-}
-
 // open makes the inner connection.
 func (c *conn) open(ctx context.Context) error {
 	k := c.connector
@@ -129,7 +128,7 @@ func (c *conn) open(ctx context.Context) error {
 	}
 	c.inner, c.pg, c.tx = inner, backend.Pgx(inner), transaction{}
 	c.generation++
-	c.checkout, c.lastUsed = nil, time.Now()
+	c.checkout = nil
 	c.serverSession = c.sessionOf(inner)
 	c.unconfirmed = c.session.State() != nil && !k.hooks.Borrow
 	if k.hooks.Borrow {
@@ -151,7 +150,7 @@ func (c *conn) sessionOf(inner driver.Conn) *serverSession {
 			return known
 		}
 	}
-	s := &serverSession{traits: backend.TraitsOf(inner), underPgx: pg}
+	s := &serverSession{traits: backend.TraitsOf(inner), underPgx: pg, lastUsed: time.Now()}
 	s.kept.opening = preparation{circumstances: circumstances{stamp: c.cache.versions.Stamp()}, guessed: true}
 	if s.traits.Borrowed {
 		pg.PgConn().CustomData()[c.connector.name] = s

@@ -32,9 +32,6 @@ type conn struct {
 
 	// checkout is the context of the Connect or ResetSession that has been put off, or nil.
 	checkout context.Context
-	// resetSkipped reports a checkout since lastUsed that never needed the server.
-	resetSkipped bool
-	lastUsed     time.Time
 	// unconfirmed reports that the session is known from an earlier time that it was borrowed.
 	// That is enough for a hit, and the server is asked again before anything is sent.
 	unconfirmed bool
@@ -51,6 +48,10 @@ type conn struct {
 type serverSession struct {
 	traits   backend.Traits
 	underPgx *pgx.Conn // like conn.pg, but also under a wrapper that hides it
+
+	// onlyHits reports a checkout since lastUsed that never needed the server.
+	onlyHits bool
+	lastUsed time.Time
 
 	session  session.Tracker
 	snapshot uint64 // the catalog under which the session was learned
@@ -123,6 +124,7 @@ func (c *conn) Close() error {
 	if c.inner == nil {
 		return nil
 	}
+	c.onlyHits = c.onlyHits || c.unconfirmed // a pgxpool will hand it out again
 	return c.inner.Close()
 }
 

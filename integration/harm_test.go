@@ -9,6 +9,8 @@ import (
 	"testing"
 	"time"
 
+	"github.com/jackc/pgx/v5/pgxpool"
+
 	"github.com/querycache/querycache"
 	"github.com/querycache/querycache/internal/testserver"
 )
@@ -139,26 +141,38 @@ func TestHeartbeatReachesTheServer(t *testing.T) {
 }
 
 func TestWriteAfterALongRunOfHits(t *testing.T) {
-	onEachDriver(t, func(t *testing.T, dial dialer) {
-		d := newDatabase(t)
-		proxy, dsn := startProxy(t, postgres, d.name)
-		s := side{t, newCache(t, checkingSchemaSeldom())}
-		db := s.open(dial(t, dsn))
-		read := s.ask(t.Context(), db, readT)
-		read.settles("one")
-		// The bare driver would have kept its connection busy. This one is idle, and a firewall forgets it.
-		proxy.Silence()
-		began := time.Now()
-		eventually(t, "it has served only hits for a while", func() bool {
-			read.hits("one")
-			return time.Since(began) > 600*time.Millisecond
+	t.Parallel()
+	hookedPool := func(t testing.TB, dsn string) driver.Connector {
+		connector, _ := poolConnector(t, dsn, func(c *pgxpool.Config) { c.MaxConns, c.AfterConnect = 2, enterTenant })
+		return connector
+	}
+	for name, test := range map[string]struct {
+		dial dialer
+		idle int
+	}{"pgx": {pgxConnector, 1}, "pq": {pqConnector, 1}, "pgxpool": {hookedPool, 0}} {
+		t.Run(name, func(t *testing.T) {
+			t.Parallel()
+			proxy, dsn := startProxy(t, postgres, newDatabase(t).name)
+			s := side{t, newCache(t, checkingSchemaSeldom())}
+			db := s.open(test.dial(t, dsn))
+			t.Cleanup(proxy.Cut) // a pgxpool waits for the silent connection to end
+			db.SetMaxIdleConns(test.idle)
+			read := s.ask(t.Context(), db, readT)
+			read.settles("one")
+			// The bare driver would have kept its connection busy. This one is idle, and a firewall forgets it.
+			proxy.Silence()
+			began := time.Now()
+			eventually(t, "it has served only hits for a while", func() bool {
+				read.hits("one")
+				return time.Since(began) > 600*time.Millisecond
+			})
+			must(t, inBackground(t, func() error {
+				_, err := db.Exec(setT("new"))
+				return err
+			})())
+			read.settles("new")
 		})
-		must(t, inBackground(t, func() error {
-			_, err := db.Exec(setT("new"))
-			return err
-		})())
-		read.settles("new")
-	})
+	}
 }
 
 func TestConnectionLimitOfThePoolsSize(t *testing.T) {
