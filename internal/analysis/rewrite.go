@@ -53,7 +53,7 @@ func simplifyDeclarations(body string) (rewritten string, initialValues []string
 	var b strings.Builder
 	tokens, done := codeTokens(body), 0
 	for i, place := range placesOf(tokens) {
-		if place != startsDeclaration {
+		if place != startsDeclaration || tokens[i].end <= done {
 			continue
 		}
 		length := slices.IndexFunc(tokens[i:], func(t placedToken) bool { return t.text == ";" })

@@ -34,6 +34,16 @@ func TestEveryTableOfABodyIsFound(t *testing.T) {
 	}
 }
 
+func FuzzRewrite(f *testing.F) {
+	f.Add(`DECLARE x record := (DECLARE y record := 1); w text COLLATE "C"; k ALIAS FOR $1; r s.t%ROWTYPE; BEGIN END`)
+	f.Add(`DECLARE c CURSOR (k int) FOR SELECT 1; BEGIN OPEN c(k := 1); FOR r IN c(1) LOOP CLOSE c; END LOOP; OPEN c FOR (SELECT); END`)
+	f.Fuzz(func(t *testing.T, body string) {
+		if r := AnalyzePLpgSQL(body, []string{"a", ""}, false); Scan(body).Err != nil && r.Opaque == "" {
+			t.Errorf("%q cannot be scanned, and is not opaque", body)
+		}
+	})
+}
+
 func TestQueryMarks(t *testing.T) {
 	for sql, want := range map[string]int{
 		`DECLARE n numeric(10, 2) := f(1); BEGIN SELECT 1 FROM t; END`: 2,
