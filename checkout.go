@@ -102,12 +102,8 @@ func (c *conn) checkAlive(ctx context.Context) error {
 		return nil
 	}
 	if !c.touched { // a session with state of its own is worth waiting for
-		limit := pingTimeout
-		if deadline, ok := ctx.Deadline(); ok {
-			limit = min(limit, time.Until(deadline)/2)
-		}
 		var cancel context.CancelFunc
-		ctx, cancel = context.WithTimeout(ctx, limit)
+		ctx, cancel = backend.HalfTheTime(ctx, pingTimeout)
 		defer cancel()
 	}
 	return backend.Use(ctx, c.inner, func() error { return pinger.Ping(ctx) })

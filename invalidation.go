@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"github.com/querycache/querycache/internal/analysis"
+	"github.com/querycache/querycache/internal/backend"
 	"github.com/querycache/querycache/internal/catalog"
 	"github.com/querycache/querycache/internal/feed"
 	"github.com/querycache/querycache/internal/version"
@@ -47,6 +48,8 @@ const (
 // With a shared tier, this and the other Invalidate methods reach every instance, also from a
 // process that wraps no database. They return an error if the shared tier did not take it.
 func (c *Cache) InvalidateTables(ctx context.Context, names ...string) error {
+	waiting, cancel := backend.HalfTheTime(ctx, maxCoverWait)
+	defer cancel()
 	slots := []version.Slot{version.AnyName}
 	var tables []string
 	var errs []error
@@ -56,7 +59,7 @@ func (c *Cache) InvalidateTables(ctx context.Context, names ...string) error {
 			errs = append(errs, fmt.Errorf("%w: %w", ErrUnknownTable, err))
 			continue
 		}
-		more, covered, err := c.cover(ctx, name)
+		more, covered, err := c.cover(waiting, name)
 		if len(covered) == 0 && err == nil {
 			covered = []string{name.String()}
 		}
@@ -74,12 +77,6 @@ const maxCoverWait = 5 * time.Second
 
 // cover returns what a bulk job on the named relation may have changed, in every wrapped database.
 func (c *Cache) cover(ctx context.Context, name analysis.Name) (slots []version.Slot, tables []string, err error) {
-	limit := maxCoverWait
-	if deadline, ok := ctx.Deadline(); ok {
-		limit = min(limit, time.Until(deadline)/2)
-	}
-	ctx, cancel := context.WithTimeout(ctx, limit)
-	defer cancel()
 	connectors := c.openConnectors()
 	known := len(connectors) == 0
 	for _, k := range connectors {

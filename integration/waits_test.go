@@ -4,6 +4,7 @@ import (
 	"context"
 	"database/sql"
 	"database/sql/driver"
+	"slices"
 	"testing"
 	"time"
 
@@ -227,4 +228,20 @@ func TestCallWithoutACatalogLetsItBeRead(t *testing.T) {
 	sending.open()
 	must(t, call())
 	s.ask(t.Context(), db, readU).staysUntilHit("11")
+}
+
+// The rest of the time is needed to tell the other instances.
+func TestInvalidateTablesWaitsOnceForAllNames(t *testing.T) {
+	t.Parallel()
+	d, cache := newDatabase(t), newCache(t, waitingBriefly())
+	catalog, connecting := gatedCatalog(t, d)
+	defer connecting.open()
+	s := side{t, cache}
+	s.openWithCatalog(d.connector(nil), catalog)
+
+	ctx, cancel := context.WithTimeout(t.Context(), 4*time.Second)
+	defer cancel()
+	must(t, cache.InvalidateTables(ctx, slices.Repeat([]string{"t", "u"}, 32)...))
+	must(t, ctx.Err())
+	s.wantFullInvalidations(1)
 }

@@ -23,6 +23,15 @@ func Briefly(ctx context.Context, since time.Time, limit time.Duration) (context
 	return context.WithDeadline(ctx, since.Add(limit))
 }
 
+// HalfTheTime bounds a wait after which there is other work to do. It ends after limit, or after
+// half of the time to the deadline.
+func HalfTheTime(ctx context.Context, limit time.Duration) (context.Context, context.CancelFunc) {
+	if deadline, ok := ctx.Deadline(); ok {
+		limit = min(limit, time.Until(deadline)/2)
+	}
+	return context.WithTimeout(ctx, limit)
+}
+
 // Close closes a connection of the cache's own, whose error nobody can act on.
 func Close(conn driver.Conn) {
 	_ = recovering(conn.Close)
