@@ -52,9 +52,9 @@ func NotCacheable(ctx context.Context) context.Context {
 }
 
 // Scope returns a context whose queries share entries only with queries of the same scope.
-// Use it for a tenant that the cache cannot see, such as one set by a driver wrapper at checkout. A write
-// invalidates entries of every scope. Scope does not mark queries cacheable, and its queries are
-// never loaded in the background, where the tenant would be missing.
+// Use it for a tenant that the cache cannot see, such as one set by a driver wrapper at checkout.
+// A write invalidates entries of every scope. Scope does not mark queries cacheable, and its
+// queries are never loaded in the background, where the tenant would be missing.
 func Scope(ctx context.Context, name string) context.Context {
 	return mark(ctx, func(m *marks) { m.scope = name })
 }

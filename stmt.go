@@ -131,22 +131,20 @@ func (s *stmt) sendQuery(ctx context.Context, r *request) (driver.Rows, error) {
 	if err := s.prepare(ctx, r); err != nil {
 		return nil, err
 	}
-	args := r.args
 	if queryer, ok := s.inner.(driver.StmtQueryContext); ok {
-		return queryer.QueryContext(ctx, args)
+		return queryer.QueryContext(ctx, r.args)
 	}
-	return s.inner.Query(plainValues(args)) //nolint:staticcheck // the driver has nothing newer
+	return s.inner.Query(plainValues(r.args)) //nolint:staticcheck // the driver has nothing newer
 }
 
 func (s *stmt) sendExec(ctx context.Context, r *request) (driver.Result, error) {
 	if err := s.prepare(ctx, r); err != nil {
 		return nil, err
 	}
-	args := r.args
 	if execer, ok := s.inner.(driver.StmtExecContext); ok {
-		return execer.ExecContext(ctx, args)
+		return execer.ExecContext(ctx, r.args)
 	}
-	return s.inner.Exec(plainValues(args)) //nolint:staticcheck // lib/pq's COPY has nothing newer
+	return s.inner.Exec(plainValues(r.args)) //nolint:staticcheck // lib/pq's COPY has nothing newer
 }
 
 func namedValues[V driver.Value](values []V) []driver.NamedValue {

@@ -10,8 +10,6 @@ import (
 	"github.com/jackc/pgx/v5/pgtype"
 	"github.com/jackc/pgx/v5/pgxpool"
 	"github.com/jackc/pgx/v5/stdlib"
-
-	"github.com/querycache/querycache/internal/testserver"
 )
 
 // The wrapper wants a connection of its own for the catalog. Where there is
@@ -53,9 +51,7 @@ func TestRoomForOneConnection(t *testing.T) {
 }
 
 func TestHitsReturnAfterAServerRestart(t *testing.T) {
-	server, err := testserver.StartPostgres()
-	must(t, err)
-	t.Cleanup(func() { must(t, server.Close()) })
+	server := startEmptyPostgres(t)
 	p := openPool(t, server.DSN("postgres"), newCache(t, cacheEverything()))
 	mustExec(t, p, startingTables)
 	read := p.probe(t, readT)

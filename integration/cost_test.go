@@ -21,10 +21,8 @@ import (
 func TestHitOnAnIdleConnectionSendsNothing(t *testing.T) {
 	t.Parallel()
 	d := newDatabase(t)
-	proxy, err := testserver.StartProxy(postgres.Addr())
-	must(t, err)
-	defer proxy.Close()
-	config, err := pgx.ParseConfig(testserver.PostgresDSN(proxy.Addr(), d.name))
+	proxy, dsn := startProxy(t, postgres, d.name)
+	config, err := pgx.ParseConfig(dsn)
 	must(t, err)
 	var pings atomic.Int64
 	cache := newCache(t, querycache.Config{Policy: querycache.CacheAll(), SchemaInterval: time.Hour})

@@ -8,7 +8,6 @@ import (
 	"github.com/jackc/pgx/v5"
 
 	"github.com/querycache/querycache"
-	"github.com/querycache/querycache/internal/testserver"
 )
 
 // failingSafe returns options under which entries live a minute and may be served for an hour.
@@ -54,9 +53,7 @@ func TestFailSafe(t *testing.T) {
 
 func TestFailSafeWhileTheServerIsStopped(t *testing.T) {
 	t.Parallel()
-	server, err := testserver.StartPostgres()
-	must(t, err)
-	t.Cleanup(func() { must(t, server.Close()) })
+	server := startEmptyPostgres(t)
 	var clock fakeClock
 	config := cachingAll(failingSafe()...)
 	config.Now, config.SchemaInterval = clock.now, 10*time.Millisecond

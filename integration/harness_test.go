@@ -111,10 +111,8 @@ func (d *database) wrapped(config querycache.Config, opts ...connOption) *pool {
 // proxied opens a pool through a new cache, with a proxy before the server.
 func (d *database) proxied(config querycache.Config, opts ...connOption) (*pool, *testserver.Proxy) {
 	d.t.Helper()
-	proxy, err := testserver.StartProxy(postgres.Addr())
-	must(d.t, err)
-	d.t.Cleanup(func() { _ = proxy.Close() })
-	return openPool(d.t, testserver.PostgresDSN(proxy.Addr(), d.name), newCache(d.t, config), opts...), proxy
+	proxy, dsn := startProxy(d.t, postgres, d.name)
+	return openPool(d.t, dsn, newCache(d.t, config), opts...), proxy
 }
 
 // openPool opens a pool through cache, or a bare one if cache is nil.

@@ -10,7 +10,6 @@ import (
 	"github.com/jackc/pgx/v5"
 
 	"github.com/querycache/querycache"
-	"github.com/querycache/querycache/internal/testserver"
 	"github.com/querycache/querycache/providers/redisstore"
 )
 
@@ -127,11 +126,7 @@ func TestRedisKeepsDatabasesApart(t *testing.T) {
 	// Fresh servers give their databases and tables the same names and OIDs.
 	dsns := []string{f.dsn(), newDatabase(t).dsn()}
 	for range 2 {
-		server, err := testserver.StartPostgres()
-		must(t, err)
-		t.Cleanup(func() { must(t, server.Close()) })
-		dsns = append(dsns, server.DSN("postgres"))
-		mustExec(t, openPool(t, server.DSN("postgres"), nil), startingTables)
+		dsns = append(dsns, startOwnPostgres(t).DSN("postgres"))
 	}
 	for n, dsn := range dsns {
 		mustExec(t, openPool(t, dsn, nil), setT(strconv.Itoa(n)))

@@ -118,9 +118,7 @@ func (r rig) lock(table string) (unlock func()) {
 // pinned returns one connection of the pool, after running statements on it.
 func (r rig) pinned(statements ...string) *sql.Conn {
 	r.t.Helper()
-	conn, err := r.Conn(r.t.Context())
-	must(r.t, err)
-	r.t.Cleanup(func() { _ = conn.Close() })
+	conn := pin(r.t, r.DB)
 	for _, statement := range statements {
 		mustExec(r.t, conn, statement)
 	}

@@ -167,10 +167,15 @@ func started[S interface{ Close() error }](t testing.TB, start func() (S, error)
 	return server
 }
 
+func startEmptyPostgres(t testing.TB) *testserver.Postgres {
+	t.Helper()
+	return started(t, func() (*testserver.Postgres, error) { return testserver.StartPostgres() })
+}
+
 // startOwnPostgres starts a server with the starting tables in its database "postgres".
 func startOwnPostgres(t testing.TB, setup ...string) *testserver.Postgres {
 	t.Helper()
-	server := started(t, func() (*testserver.Postgres, error) { return testserver.StartPostgres() })
+	server := startEmptyPostgres(t)
 	db := sql.OpenDB(pgxConnector(t, server.DSN("postgres")))
 	defer db.Close()
 	for _, statement := range append([]string{startingTables}, setup...) {

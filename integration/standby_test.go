@@ -5,7 +5,6 @@ import (
 	"time"
 
 	"github.com/querycache/querycache"
-	"github.com/querycache/querycache/internal/testserver"
 	"github.com/querycache/querycache/providers/redisstore"
 )
 
@@ -17,12 +16,8 @@ type replicated struct {
 
 func startReplicated(t *testing.T) replicated {
 	t.Helper()
-	primary, err := testserver.StartPostgres()
-	must(t, err)
-	t.Cleanup(func() { must(t, primary.Close()) })
-	standby, err := primary.StartStandby()
-	must(t, err)
-	t.Cleanup(func() { must(t, standby.Close()) })
+	primary := startEmptyPostgres(t)
+	standby := started(t, primary.StartStandby)
 
 	r := replicated{primaryDSN: primary.DSN("postgres"), standbyDSN: standby.DSN("postgres")}
 	r.primary, r.standby = openPool(t, r.primaryDSN, nil), openPool(t, r.standbyDSN, nil)

@@ -134,6 +134,7 @@ func (r *resolver) callName(call analysis.Call, sc scope) {
 		}
 		r.call(f, call, sc)
 	}
+	r.fillsRecord = r.fillsRecord || len(matches) > 0 && fillsRecord(matches[0].name.Name)
 	r.checkTimeCall(matches, call, sc)
 	var types []*dataType
 	if call.Args == 1 { // a type's name, called, is a cast

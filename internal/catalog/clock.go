@@ -74,7 +74,6 @@ func (r *resolver) checkTimeCall(overloads []*function, call analysis.Call, sc s
 		return
 	}
 	f := overloads[0]
-	r.fillsRecord = r.fillsRecord || fillsRecord(f.name.Name)
 	if f.name.Name != "timezone" && f.name.Name != "timetz" {
 		return
 	}

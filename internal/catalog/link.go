@@ -24,6 +24,8 @@ type link struct {
 	// turn holds a token while someone uses conn.
 	turn chan struct{}
 	conn driver.Conn
+	// borrowed reports that conn is a pgxpool's, whose slot must not be kept between lookups.
+	borrowed bool
 
 	mu        sync.Mutex
 	interrupt context.CancelFunc // ends the use that is under way, if there is one
@@ -82,6 +84,7 @@ func lookUp[T any](ctx context.Context, l *link, timeout time.Duration, lookup f
 			if l.conn, err = l.open(ctx); err != nil {
 				return none, err
 			}
+			l.borrowed = backend.TraitsOf(l.conn).Borrowed
 		}
 		// A lookup that is left behind may still write its result, so each attempt has its own.
 		var result T
@@ -94,7 +97,7 @@ func lookUp[T any](ctx context.Context, l *link, timeout time.Duration, lookup f
 		timedOut := limited.Err() != nil
 		cancel()
 		if err == nil {
-			if backend.TraitsOf(conn).Borrowed { // the pool's slot must not be kept
+			if l.borrowed {
 				backend.Close(conn)
 				l.conn = nil
 			}

@@ -7,7 +7,6 @@ import (
 	"encoding/json"
 	"fmt"
 	"slices"
-	"strconv"
 	"strings"
 	"sync/atomic"
 
@@ -48,18 +47,13 @@ func (r *row) text() (s string) {
 
 func (r *row) flag() bool  { return r.text() == "t" }
 func (r *row) char() byte  { return (r.text() + " ")[0] }
-func (r *row) oid() uint32 { return parseOID(r.text()) }
+func (r *row) oid() uint32 { return session.ParseOID(r.text()) }
 func (r *row) int() int    { return int(r.oid()) }
-
-func parseOID(s string) uint32 {
-	n, _ := strconv.ParseUint(s, 10, 32)
-	return uint32(n)
-}
 
 // oids reads an array or a vector of numbers, without its zeros.
 func (r *row) oids() (oids []uint32) {
 	for field := range strings.FieldsFuncSeq(r.text(), func(c rune) bool { return c < '0' || c > '9' }) {
-		if oid := parseOID(field); oid != 0 {
+		if oid := session.ParseOID(field); oid != 0 {
 			oids = append(oids, oid)
 		}
 	}
@@ -166,7 +160,7 @@ var steps = []step{
 			(SELECT substr(c, 13) FROM unnest(proconfig) c WHERE c LIKE 'search_path=%'),
 			EXISTS (SELECT FROM unnest(proconfig) c WHERE c ~ '^[^=]*[.]'),
 			EXISTS (SELECT FROM unnest(proconfig) c WHERE c ~ '^(role|session_authorization)='),
-			EXISTS (SELECT FROM unnest(proconfig) c WHERE lower(split_part(c, '=', 1)) IN ('` + strings.Join(session.ReadingSettings(), "', '") + `')), proargdefaults,
+			EXISTS (SELECT FROM unnest(proconfig) c WHERE lower(split_part(c, '=', 1)) IN ('` + strings.Join(session.ReadingSettings, "', '") + `')), proargdefaults,
 			concat_ws(' ', aggtransfn::oid, aggfinalfn::oid, aggcombinefn::oid, aggmtransfn::oid, aggminvtransfn::oid, aggmfinalfn::oid),
 			CASE WHEN p.oid >= 16384 THEN prosrc END, CASE WHEN p.oid >= 16384 THEN to_jsonb(p) ->> 'prosqlbody' END,
 			CASE WHEN p.oid >= 16384 THEN to_json(proargnames) END

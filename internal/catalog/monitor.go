@@ -225,7 +225,7 @@ func (m *Monitor) Renew() {
 
 // Moved is Renew, for a connector that has just led to another server. The snapshot is not used meanwhile.
 func (m *Monitor) Moved() {
-	m.renew.Store(true)
+	m.Renew()
 	m.failure.Store(nil)
 	m.verified.Store(nil)
 }
@@ -291,7 +291,7 @@ func (m *Monitor) check() {
 	m.failure.Store(nil)
 	if snapshot != old {
 		// A change that came through the wrapper has been announced already.
-		announced := old != nil && !m.config.Versions.Current(schemaSlot, m.lastStamp)
+		announced := !m.config.Versions.Current(schemaSlot, m.lastStamp)
 		m.last.Store(snapshot)
 		m.config.Loaded()
 		if old != nil && (!announced || !sameServer(old.Session, snapshot.Session)) {

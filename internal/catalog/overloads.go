@@ -44,7 +44,7 @@ func (r *resolver) narrowOverloads(overloads []*function, call analysis.Call, sc
 func (r *resolver) mayTake(f *function, types []uint32) bool {
 	for i, oid := range types {
 		t := r.types.byOID[oid]
-		if f.args[i] == oidRecord && t != nil && t.category != categoryRow && t.category != categoryPseudo {
+		if f.args[i] == oidRecord && t != nil && t.category != categoryRow {
 			return false
 		}
 	}

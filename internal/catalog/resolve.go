@@ -346,11 +346,11 @@ func (r *resolver) session(f *analysis.Facts, sc scope) {
 
 func (r *resolver) set(set analysis.Set, sc scope) {
 	r.effects.Change.Sets = append(r.effects.Change.Sets, set)
-	r.effects.MovesReading = r.effects.MovesReading || set.Name == "" || slices.Contains(session.ReadingSettings(), set.Name)
-	switch set.Name {
-	case "", "search_path", "role", "session_authorization":
+	r.effects.MovesReading = r.effects.MovesReading || set.Name == "" || slices.Contains(session.ReadingSettings, set.Name)
+	switch {
+	case set.Name == "", session.ResolvesNames(set.Name):
 		r.pathMoved = true
-	case analysis.Undo:
+	case set.Name == analysis.Undo:
 		r.pathMoved = r.pathMoved || !sc.exact
 	}
 }

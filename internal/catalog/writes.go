@@ -179,7 +179,7 @@ func (r *resolver) changedColumns(rel *relation, write analysis.Write) func(stri
 		case f != nil && f.body != nil:
 			assigns := f.body().Assigns
 			changed, known = append(changed, assigns...), known && assigns != nil
-		case f != nil && setsFirstArg[f.name.Name] && (f.name.OID < firstUserOID || tableFree[f.extension]):
+		case f != nil && setsFirstArg[f.name.Name] && (f.builtin() || tableFree[f.extension]):
 			changed = append(changed, t.firstArg)
 		default:
 			known = false

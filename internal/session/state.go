@@ -35,14 +35,14 @@ var unloaded = map[string]string{"plpgsql.check_asserts": "on", "plpgsql.extra_e
 // grammar are the keyed settings that can change how any text is read.
 var grammar = []string{"standard_conforming_strings", "transform_null_equals", "array_nulls", "xmloption", "client_encoding"}
 
-// resolvesNames reports the settings that decide what names stand for. The server plans a
+// ResolvesNames reports the settings that decide what names stand for. The server plans a
 // statement again when those change.
-func resolvesNames(setting string) bool {
+func ResolvesNames(setting string) bool {
 	return setting == "search_path" || setting == "role" || setting == "session_authorization"
 }
 
-// ReadingSettings returns the settings that State.Reading sums up.
-func ReadingSettings() []string { return slices.DeleteFunc(slices.Clone(keyed), resolvesNames) }
+// ReadingSettings are the settings that State.Reading sums up.
+var ReadingSettings = slices.DeleteFunc(slices.Clone(keyed), ResolvesNames)
 
 // A State is what the server said of a session. It never changes.
 type State struct {
@@ -89,7 +89,7 @@ func hexName(name string) string {
 	return `pg_catalog.encode(pg_catalog.convert_to(` + name + `, (` + NameEncoding + `)::pg_catalog.name), 'hex')`
 }
 
-// The probe reads no table and needs no privilege, so it cannot fail on a hardened server.
+// The probe reads no table, so it works where the catalogs are hidden from the role.
 // The path of pg_class holds the database's OID.
 var probe = `SELECT pg_catalog.has_function_privilege('pg_catalog.pg_control_system()', 'EXECUTE'),
 	pg_catalog.pg_relation_filepath('pg_catalog.pg_class'),
@@ -128,7 +128,7 @@ func Probe(ctx context.Context, conn driver.Conn) (*State, error) {
 	}
 	databaseOID := path.Base(path.Dir(row[columnFilePath]))
 	s := &State{
-		Server: row[columnStarted] + "/" + databaseOID, DatabaseOID: parseOID(databaseOID), Role: parseOID(row[columnRole]),
+		Server: row[columnStarted] + "/" + databaseOID, DatabaseOID: ParseOID(databaseOID), Role: ParseOID(row[columnRole]),
 		Standby: row[columnStandby] == "t", Isolation: row[columnIsolation],
 		Started: microseconds(row[columnStarted]), Asked: microseconds(row[columnAsked]),
 		mayIdentify: row[columnMayIdentify] == "t", settings: row[columnSettings:],
@@ -140,7 +140,7 @@ func Probe(ctx context.Context, conn driver.Conn) (*State, error) {
 		}
 		s.Path = append(s.Path, schema)
 	}
-	if pg := backend.Pgx(conn); pg != nil && pg.PgConn().PID() == parseOID(row[columnBackend]) {
+	if pg := backend.Pgx(conn); pg != nil && pg.PgConn().PID() == ParseOID(row[columnBackend]) {
 		s.Backend = pg.PgConn().PID()
 	}
 	s.utf8 = s.setting("client_encoding") == "UTF8"
@@ -158,7 +158,7 @@ func (s *State) summarize(identity ...string) {
 	for i, name := range keyed {
 		value := cmp.Or(s.settings[i], unloaded[name])
 		all = append(all, value)
-		if !resolvesNames(name) {
+		if !ResolvesNames(name) {
 			reading = append(reading, value)
 		}
 		if slices.Contains(grammar, name) {
@@ -181,7 +181,8 @@ func (s *State) Identify(ctx context.Context, conn driver.Conn) error {
 	return err
 }
 
-func parseOID(text string) uint32 {
+// ParseOID reads an OID as the server prints it. Anything else gives zero.
+func ParseOID(text string) uint32 {
 	oid, _ := strconv.ParseUint(text, 10, 32)
 	return uint32(oid)
 }

@@ -250,7 +250,7 @@ func doubtOf(setting string) doubt {
 	switch {
 	case setting == "":
 		return doubtAll
-	case resolvesNames(setting):
+	case ResolvesNames(setting):
 		return doubtSettings | doubtNames
 	case setting == "standard_conforming_strings", setting == "client_encoding":
 		return doubtSettings | doubtStrings | doubtReading | doubtGrammar
