@@ -11,11 +11,9 @@ import (
 
 	"github.com/cespare/xxhash/v2"
 	"github.com/jackc/pgx/v5"
-	"github.com/maypok86/otter/v2"
 
 	"github.com/querycache/querycache/internal/analysis"
 	"github.com/querycache/querycache/internal/backend"
-	"github.com/querycache/querycache/internal/bounded"
 	"github.com/querycache/querycache/internal/catalog"
 	"github.com/querycache/querycache/internal/result"
 	"github.com/querycache/querycache/internal/session"
@@ -87,18 +85,18 @@ func (p *plan) Size() int {
 }
 
 type statements struct {
-	texts     *otter.Cache[string, *statement]
-	shapes    *otter.Cache[string, *shape]
-	plans     *otter.Cache[planKey, *plan]
+	texts     memo[string, *statement]
+	shapes    memo[string, *shape]
+	plans     memo[planKey, *plan]
 	lastShape atomic.Uint64
 	seen      [1024]atomic.Uint64 // hashes of texts
 }
 
 func newStatements(maxBytes int64) *statements {
 	return &statements{
-		texts:  bounded.New[string, *statement](maxBytes / 2),
-		shapes: bounded.New[string, *shape](maxBytes / 4),
-		plans:  bounded.New[planKey, *plan](maxBytes / 4),
+		texts:  newMemo[string, *statement](maxBytes / 2),
+		shapes: newMemo[string, *shape](maxBytes / 4),
+		plans:  newMemo[planKey, *plan](maxBytes / 4),
 	}
 }
 
@@ -106,7 +104,7 @@ func (c *Cache) statement(sql string) *statement {
 	s := c.statements
 	remember := len(sql) <= maxRemembered
 	if remember {
-		if st, ok := s.texts.GetIfPresent(sql); ok {
+		if st, ok := s.texts.get(sql); ok {
 			return st
 		}
 		sql = strings.Clone(sql) // it may be part of a large buffer
@@ -117,10 +115,10 @@ func (c *Cache) statement(sql string) *statement {
 	}
 	st.size = 256 + len(sql) + len(st.text.Shape) + 24*cap(st.text.Literals)
 	var known bool
-	if st.shape, known = s.shapes.GetIfPresent(st.text.Shape); !known || st.text.Err != nil {
+	if st.shape, known = s.shapes.get(st.text.Shape); !known || st.text.Err != nil {
 		st.shape = s.parse(analysis.Analyze(&st.text), len(st.text.Shape))
 		if st.shape.Shared {
-			s.shapes.Set(st.text.Shape, st.shape)
+			s.shapes.set(st.text.Shape, st.shape)
 		}
 		st.size += st.shape.size + 1024 // it keeps the shape and a plan alive
 	}
@@ -134,7 +132,7 @@ func (c *Cache) statement(sql string) *statement {
 	st.directive = directiveOf(st.text.Comments)
 	// Most writes with literals never come again, so one is remembered only when it does.
 	if remember && (st.shape.Query || s.seen[st.hash%uint64(len(s.seen))].Swap(st.hash) == st.hash) {
-		s.texts.Set(sql, st)
+		s.texts.set(sql, st)
 	}
 	return st
 }
@@ -286,13 +284,13 @@ func (c *conn) planFor(st *statement, snapshot *catalog.Snapshot, names *session
 		parsed = parsed.Executing(c.prepared)
 		return newPlan(parsed, snapshot.Resolve(parsed, names, c.cache.declarations), key)
 	}
-	p, ok := c.cache.statements.plans.GetIfPresent(key)
+	p, ok := c.cache.statements.plans.get(key)
 	if !ok {
 		p = newPlan(parsed, snapshot.Resolve(parsed, names, c.cache.declarations), key)
 		if p.counters = c.cache.counters.tallyOf(p.tables); p.Uncacheable == "" {
 			p.ruling = c.cache.config.Policy.rule(p.Effects, snapshot)
 		}
-		c.cache.statements.plans.Set(key, p)
+		c.cache.statements.plans.set(key, p)
 	}
 	st.last.Store(p)
 	return p
