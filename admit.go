@@ -38,7 +38,7 @@ func (c *conn) admit(ctx context.Context, r *request, q *read) (refusal string, 
 			return refusal, nil
 		}
 	}
-	if q.tables, q.depends, q.loadedAfter = r.plan.Depends, nil, -Forever; r.marks.refresh {
+	if q.tables, q.depends, q.loadedAfter = r.plan.Dependencies, nil, -Forever; r.marks.refresh {
 		q.loadedAfter = Forever
 	}
 	return c.keyFor(ctx, r, q)
@@ -55,7 +55,7 @@ func (c *conn) admitInTransaction(r *request, q *read) (refusal string) {
 	switch {
 	case !c.tx.cacheable || c.pg == nil || c.pg.PgConn().TxStatus() != 'T' || c.pg.IsClosed():
 		return "its transaction is not known to be READ COMMITTED and sound"
-	case slices.ContainsFunc(r.plan.Depends, written), slices.ContainsFunc(q.asked, written):
+	case slices.ContainsFunc(r.plan.Dependencies, written), slices.ContainsFunc(q.asked, written):
 		return "its transaction has written its tables"
 	}
 	// A transaction cannot go on after a failed statement, or hand one to another connection.
@@ -76,7 +76,7 @@ func (c *conn) addAsked(r *request, q *read) (refusal string) {
 			if under == nil {
 				return fmt.Sprintf("it depends on %s, which is not in the catalog", name)
 			}
-			q.ask(under.Depends)
+			q.ask(under.Dependencies)
 		}
 	}
 	return ""
@@ -94,9 +94,9 @@ func (q *read) ask(slots []version.Slot) {
 // A hit needs none of this: its entry knows.
 func (c *Cache) dependsOf(r *request, rows int) []version.Slot {
 	if c.config.PerTable || !r.plan.ByRow() {
-		return r.plan.Depends
+		return r.plan.Dependencies
 	}
-	return r.plan.RowDepends(r.rowValues(), rows)
+	return r.plan.RowDependencies(r.rowValues(), rows)
 }
 
 // keyFor builds the key from the session, the text, the scope and the arguments.

@@ -12,7 +12,7 @@ import (
 
 	"github.com/querycache/querycache/internal/backend"
 	"github.com/querycache/querycache/internal/key"
-	"github.com/querycache/querycache/internal/session"
+	"github.com/querycache/querycache/internal/probe"
 )
 
 const (
@@ -30,7 +30,7 @@ type job struct {
 	values    context.Context // the caller's, for the driver's hooks and tracers
 	request   request
 	read      read
-	session   session.Recipe
+	session   probe.Recipe
 }
 
 // jobFor returns nil for a query whose arguments cannot be copied, or whose session may hold more

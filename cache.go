@@ -10,8 +10,8 @@ import (
 
 	"github.com/querycache/querycache/internal/catalog"
 	"github.com/querycache/querycache/internal/feed"
+	"github.com/querycache/querycache/internal/tablelease"
 	"github.com/querycache/querycache/internal/version"
-	"github.com/querycache/querycache/internal/vouch"
 	"github.com/querycache/querycache/providers"
 	"github.com/querycache/querycache/providers/memstore"
 )
@@ -29,7 +29,7 @@ type Cache struct {
 	versions   *version.Table
 	memory     providers.Memory
 	feed       *feed.Feed // nil without a shared tier
-	vouches    *vouch.Set
+	vouches    *tablelease.Set
 	history    history
 	statements *statements
 	flights    flights
@@ -61,7 +61,7 @@ func New(config Config) (*Cache, error) {
 	if err != nil {
 		return nil, err
 	}
-	c := &Cache{config: config, versions: version.NewTable(), vouches: vouch.NewSet(), memory: config.Memory, connectors: map[*connector]struct{}{}}
+	c := &Cache{config: config, versions: version.NewTable(), vouches: tablelease.NewSet(), memory: config.Memory, connectors: map[*connector]struct{}{}}
 	if c.declarations, err = config.declarations(); err != nil {
 		return nil, err
 	}

@@ -11,6 +11,7 @@ import (
 
 	"github.com/querycache/querycache/internal/analysis"
 	"github.com/querycache/querycache/internal/backend"
+	"github.com/querycache/querycache/internal/catalog"
 	"github.com/querycache/querycache/internal/session"
 )
 
@@ -152,7 +153,7 @@ func PgxConn(ctx context.Context, driverConn any) (*pgx.Conn, error) {
 	if c.pg == nil {
 		return nil, errors.New("querycache: the wrapped driver is not pgx: wrap pgx's stdlib driver to reach a *pgx.Conn")
 	}
-	change := session.Anything()
+	change := catalog.AnyChange()
 	c.session.Apply(&change, false)
 	c.touch()
 	c.noteUnseen()

@@ -119,7 +119,7 @@ func (c *conn) writeRows(ctx context.Context, r *request) (driver.Rows, error) {
 		return nil, w.end(ctx, err)
 	}
 	pace := untilSlow
-	if len(r.plan.Bumps) == 0 {
+	if len(r.plan.Invalidates) == 0 {
 		pace = firstPacket
 	}
 	out := c.buffer(r, inner, pace)

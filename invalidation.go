@@ -93,7 +93,7 @@ func (c *Cache) cover(ctx context.Context, name analysis.Name) (slots []version.
 			}
 			var effects *catalog.Effects
 			if effects, found = snapshot.Cover(name, c.declarations); found {
-				slots, tables = append(slots, effects.Bumps...), append(tables, tableNames(effects.Writes)...)
+				slots, tables = append(slots, effects.Invalidates...), append(tables, tableNames(effects.Writes)...)
 				break
 			}
 		}

@@ -9,7 +9,7 @@ import (
 	"github.com/cespare/xxhash/v2"
 
 	"github.com/querycache/querycache/internal/catalog"
-	"github.com/querycache/querycache/internal/session"
+	"github.com/querycache/querycache/internal/probe"
 	"github.com/querycache/querycache/internal/version"
 )
 
@@ -31,8 +31,8 @@ const unlikeAny = 1
 type circumstances struct {
 	stamp            uint64 // of the cache's versions
 	temps            uint32 // keptPlans.temps
-	path             uint64 // session.Names.PathID
-	reading, grammar uint64 // as in session.State
+	path             uint64 // catalog.Names.PathID
+	reading, grammar uint64 // as in probe.State
 	role             uint32
 	rights           uint64
 }
@@ -97,7 +97,7 @@ func (c *conn) circumstances(p *plan) circumstances {
 		stamp: c.cache.versions.Stamp(), temps: c.kept.temps, path: c.session.Names().PathID,
 		reading: c.session.Reading(), grammar: c.session.Grammar(), rights: c.rights + p.OwnersRights,
 	}
-	if p.MovesReading {
+	if p.ChangesLiteralSettings {
 		now.reading = unlikeAny
 	}
 	if state := c.session.State(); state != nil {
@@ -187,7 +187,7 @@ func (c *conn) meansOther(first *preparation, now *catalog.Binding) bool {
 func (c *conn) misread(r *request) bool {
 	state := c.session.State()
 	return !c.unvaried(r) && c.anyNote(r, func(first *preparation, b *catalog.Binding) bool {
-		dated := r.plan.Dated || r.statement.dated && b.Routine == 0
+		dated := r.plan.KeepsLiterals || r.statement.dated && b.Routine == 0
 		otherSettings := first.grammar != state.Grammar || dated && first.reading != state.Reading
 		otherRights := first.rightsChanged || c.otherRights(first, state.Role, c.rights+r.plan.OwnersRights)
 		return otherSettings || r.plan.Policies && otherRights
@@ -241,7 +241,7 @@ func (c *conn) noteSending(r *request, prepares bool) *preparation {
 func (c *conn) renote(first *preparation, r *request, b *catalog.Binding) *preparation {
 	now, guessed := c.circumstances(r.plan), r.plan.guessed || r.plan.Missing
 	afterDDL := first == nil && slices.Contains(c.tx.slots, version.Schema)
-	if guessed || afterDDL || r.plan.MovesReading || !c.unvaried(r) {
+	if guessed || afterDDL || r.plan.ChangesLiteralSettings || !c.unvaried(r) {
 		c.kept.varied = true
 	} else if c.kept.base == nil {
 		c.kept.base = new(c.keyBase)
@@ -273,7 +273,7 @@ func (c *conn) renote(first *preparation, r *request, b *catalog.Binding) *prepa
 func (c *conn) noteUnseen() {
 	k, state := &c.kept, c.session.State()
 	if state == nil {
-		state = new(session.State)
+		state = new(probe.State)
 	}
 	k.varied = true
 	switch {
@@ -286,7 +286,7 @@ func (c *conn) noteUnseen() {
 }
 
 // noteFirstState gives the settings of the first probe to what was prepared before it.
-func (k *keptPlans) noteFirstState(state *session.State) {
+func (k *keptPlans) noteFirstState(state *probe.State) {
 	k.opening.reading, k.opening.grammar = state.Reading, state.Grammar
 	if k.unseen != nil {
 		k.unseen.reading, k.unseen.grammar = state.Reading, state.Grammar

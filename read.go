@@ -49,7 +49,7 @@ func (c *conn) readRows(ctx context.Context, r *request) (driver.Rows, error) {
 		if rows := c.throttled(ctx, r, q, e); rows != nil {
 			return rows, nil
 		}
-		if q.depends = cache.dependsOf(r, 0); cache.versions.Held(q.depends) {
+		if q.depends = cache.dependsOf(r, 0); cache.versions.Pending(q.depends) {
 			return c.bypass(ctx, r, "a write to its tables is being committed")
 		}
 		f, leads := cache.flights.join(q, cache.versions)

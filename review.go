@@ -6,7 +6,7 @@ import (
 	"sync"
 
 	"github.com/querycache/querycache/internal/analysis"
-	"github.com/querycache/querycache/internal/session"
+	"github.com/querycache/querycache/internal/catalog"
 	"github.com/querycache/querycache/internal/version"
 )
 
@@ -19,7 +19,7 @@ const maxUnplanned = 1024
 
 // unplanned is a set of such statements. The zero set is empty.
 type unplanned struct {
-	byKey    map[unplannedKey]*session.Names
+	byKey    map[unplannedKey]*catalog.Names
 	overflow bool
 }
 
@@ -29,9 +29,9 @@ type unplannedKey struct {
 	takenForRead bool
 }
 
-func (u *unplanned) add(key unplannedKey, names *session.Names) {
+func (u *unplanned) add(key unplannedKey, names *catalog.Names) {
 	if u.byKey == nil {
-		u.byKey = map[unplannedKey]*session.Names{}
+		u.byKey = map[unplannedKey]*catalog.Names{}
 	}
 	if _, known := u.byKey[key]; !known && len(u.byKey) >= maxUnplanned {
 		u.overflow = true

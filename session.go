@@ -8,7 +8,7 @@ import (
 
 	"github.com/querycache/querycache/internal/backend"
 	"github.com/querycache/querycache/internal/catalog"
-	"github.com/querycache/querycache/internal/session"
+	"github.com/querycache/querycache/internal/probe"
 )
 
 // This file finds out the catalog and the session that a statement runs under. No lookup may fail
@@ -86,7 +86,7 @@ func (c *conn) vet(ctx context.Context) error {
 	case c.inner == nil || c.tx.status != txIdle:
 		return errNotVetted
 	}
-	inTransaction, err := session.InTransaction(ctx, c.inner)
+	inTransaction, err := probe.InTransaction(ctx, c.inner)
 	switch {
 	case inTransaction:
 		if k.oneTransaction.CompareAndSwap(false, true) {
@@ -105,7 +105,7 @@ func (c *conn) settleTransaction(ctx context.Context) {
 	if c.pg != nil || !c.connector.vetted.Load() {
 		return
 	}
-	switch open, err := session.InTransaction(ctx, c.inner); {
+	switch open, err := probe.InTransaction(ctx, c.inner); {
 	case err != nil:
 	case open:
 		c.tx.status = txOpen
@@ -116,7 +116,7 @@ func (c *conn) settleTransaction(ctx context.Context) {
 
 // learn finds out the session, unless a transaction is open.
 func (c *conn) learn(ctx context.Context, r *request) error {
-	var state *session.State
+	var state *probe.State
 	if c.inner == nil {
 		state = c.connector.startingSession(r.catalog)
 	}
@@ -128,7 +128,7 @@ func (c *conn) learn(ctx context.Context, r *request) error {
 		return err
 	}
 	previous := c.session.State()
-	state, err := session.Probe(ctx, c.inner)
+	state, err := probe.Session(ctx, c.inner)
 	if err == nil && state.Standby {
 		err = state.Identify(ctx, c.inner)
 	}
@@ -144,7 +144,7 @@ func (c *conn) learn(ctx context.Context, r *request) error {
 	return nil
 }
 
-func (c *conn) start(state *session.State, snapshot *catalog.Snapshot) {
+func (c *conn) start(state *probe.State, snapshot *catalog.Snapshot) {
 	if c.session.State() == nil {
 		c.kept.noteFirstState(state)
 	}
@@ -161,7 +161,7 @@ func (c *conn) start(state *session.State, snapshot *catalog.Snapshot) {
 }
 
 // noteServer has the catalog follow the pool, if a connection has come to another server than the catalog's.
-func (k *connector) noteServer(state *session.State) {
+func (k *connector) noteServer(state *probe.State) {
 	switch last := k.catalog.Last(); {
 	case last == nil || last.Session.Server == state.Server:
 	case onServerOf(state, last):
@@ -173,7 +173,7 @@ func (k *connector) noteServer(state *session.State) {
 
 // onServerOf reports whether a snapshot describes the database that a session is in. A standby
 // has the schema of its primary and of the other standbys.
-func onServerOf(state *session.State, snapshot *catalog.Snapshot) bool {
+func onServerOf(state *probe.State, snapshot *catalog.Snapshot) bool {
 	return state.Server == snapshot.Session.Server || state.Standby && state.Database != 0 && state.Database == snapshot.Session.Database
 }
 

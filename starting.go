@@ -8,7 +8,7 @@ import (
 	"github.com/jackc/pgx/v5/pgconn"
 
 	"github.com/querycache/querycache/internal/catalog"
-	"github.com/querycache/querycache/internal/session"
+	"github.com/querycache/querycache/internal/probe"
 )
 
 // startingSessions is what a connector knows of the session in which its next connection would
@@ -25,19 +25,19 @@ type startingSessions struct {
 }
 
 type startingSession struct {
-	state    *session.State
+	state    *probe.State
 	snapshot uint64
 }
 
 // startingSession returns the session that a connection made now would be in, or nil if that is not known.
-func (k *connector) startingSession(snapshot *catalog.Snapshot) *session.State {
+func (k *connector) startingSession(snapshot *catalog.Snapshot) *probe.State {
 	if snapshot == nil || !k.uniform.Load() || k.starts.hasOdd() {
 		return nil
 	}
 	return k.usualSession(snapshot)
 }
 
-func (k *connector) usualSession(snapshot *catalog.Snapshot) *session.State {
+func (k *connector) usualSession(snapshot *catalog.Snapshot) *probe.State {
 	if latest := k.starts.latest.Load(); latest != nil && latest.snapshot == snapshot.ID {
 		return latest.state
 	}

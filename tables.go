@@ -16,7 +16,6 @@ import (
 	"github.com/querycache/querycache/internal/backend"
 	"github.com/querycache/querycache/internal/catalog"
 	"github.com/querycache/querycache/internal/result"
-	"github.com/querycache/querycache/internal/session"
 )
 
 // This file finds a statement's tables, in three steps that are each remembered: a text has a
@@ -81,7 +80,7 @@ func (p *plan) ddl() bool { return strings.HasPrefix(p.Everything, analysis.Reas
 func (s *statement) Size() int { return s.size }
 func (s *shape) Size() int     { return s.size }
 func (p *plan) Size() int {
-	return 1024 + 160*(len(p.Relations)+len(p.Writes)) + 32*len(p.Bindings) + 4*(len(p.Depends)+len(p.Bumps))
+	return 1024 + 160*(len(p.Relations)+len(p.Writes)) + 32*len(p.Bindings) + 4*(len(p.Dependencies)+len(p.Invalidates))
 }
 
 type statements struct {
@@ -155,16 +154,16 @@ func (s *statements) parse(parsed *analysis.Statement, length int) *shape {
 func newShape(parsed *analysis.Statement) *shape {
 	sh := &shape{Statement: parsed}
 	if parsed.SelfContained() {
-		sh.blind = newPlan(parsed, catalog.Blind(parsed, ""), planKey{})
+		sh.blind = newPlan(parsed, catalog.WithoutCatalog(parsed, ""), planKey{})
 	}
 	return sh
 }
 
 func newPlan(parsed *analysis.Statement, effects *catalog.Effects, key planKey) *plan {
 	p := &plan{Effects: effects, key: key}
-	p.passive = len(p.Bumps) == 0 && p.Change.None() && parsed.Control == analysis.Stay &&
+	p.passive = len(p.Invalidates) == 0 && p.Change.None() && parsed.Control == analysis.Stay &&
 		len(parsed.Prepares) == 0 && !parsed.DeallocatesAll
-	if p.tables = tableNames(p.Writes); len(p.Bumps) == 0 {
+	if p.tables = tableNames(p.Writes); len(p.Invalidates) == 0 {
 		p.tables = tableNames(p.Reads)
 	}
 	return p
@@ -268,13 +267,13 @@ func (c *conn) analyze(ctx context.Context, r *request) error {
 		r.bindings = r.plan.Bindings
 		r.outdated = c.outdated(r)
 		if r.outdated {
-			r.plan = c.planFor(st, r.catalog, session.NewNames(names.Path, false, names.Temps))
+			r.plan = c.planFor(st, r.catalog, catalog.NewNames(names.Path, false, names.Temps))
 		}
 	}
 	return nil
 }
 
-func (c *conn) planFor(st *statement, snapshot *catalog.Snapshot, names *session.Names) *plan {
+func (c *conn) planFor(st *statement, snapshot *catalog.Snapshot, names *catalog.Names) *plan {
 	key := planKey{st.shape.id, snapshot.ID, names.ID}
 	if p := st.last.Load(); p != nil && p.key == key {
 		return p
@@ -302,7 +301,7 @@ func (c *conn) planBlind(r *request, cause string) {
 	if len(parsed.Executes) > 0 {
 		parsed = parsed.Executing(c.prepared)
 	}
-	effects := catalog.Presume(c.connector.catalog.Last(), parsed, c.session.Names(), c.cache.declarations, cause)
+	effects := catalog.Guess(c.connector.catalog.Last(), parsed, c.session.Names(), c.cache.declarations, cause)
 	r.plan, r.bindings = newPlan(parsed, effects, planKey{}), effects.Bindings
 	r.plan.guessed, r.plan.passive = true, false // the write path sees it to the end of its transaction
 	r.unplanned = parsed

@@ -48,7 +48,7 @@ const maxRowSlots = 1024
 // add notes a statement's writes.
 func (t *transaction) add(r *request, perTable bool) {
 	p := r.plan
-	if len(p.Bumps) == 0 {
+	if len(p.Invalidates) == 0 {
 		return
 	}
 	if t.cause = cmp.Or(t.cause, p.Everything); len(t.slots) == 0 {
@@ -56,9 +56,9 @@ func (t *transaction) add(r *request, perTable bool) {
 	} else if t.snapshot != p.key.snapshot {
 		t.snapshot = 0
 	}
-	t.coarse, t.tables = union(t.coarse, p.Bumps), union(t.tables, p.tables)
+	t.coarse, t.tables = union(t.coarse, p.Invalidates), union(t.tables, p.tables)
 	if t.byTable = t.byTable || perTable; !t.byTable {
-		if slots := p.RowBumps(r.rowValues()); len(t.slots) == 0 {
+		if slots := p.RowInvalidates(r.rowValues()); len(t.slots) == 0 {
 			t.slots = slices.Clip(slots)
 		} else {
 			t.slots = append(t.slots, slots...)

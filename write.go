@@ -13,7 +13,7 @@ import (
 	"github.com/querycache/querycache/internal/analysis"
 	"github.com/querycache/querycache/internal/backend"
 	"github.com/querycache/querycache/internal/feed"
-	"github.com/querycache/querycache/internal/session"
+	"github.com/querycache/querycache/internal/probe"
 	"github.com/querycache/querycache/internal/version"
 )
 
@@ -46,7 +46,7 @@ type write struct {
 	before transaction
 
 	// These are set if it may commit.
-	hold   version.Hold
+	hold   version.Mark
 	commit *feed.Commit
 	slots  []version.Slot
 	tables []string
@@ -74,7 +74,7 @@ func (c *conn) beginWrite(ctx context.Context, r *request) (write, error) {
 	}
 	if r.plan.guessed {
 		names := c.session.Names()
-		c.tx.unplanned.add(unplannedKey{r.unplanned, names.ID, len(r.plan.Bumps) == 0}, names)
+		c.tx.unplanned.add(unplannedKey{r.unplanned, names.ID, len(r.plan.Invalidates) == 0}, names)
 		c.tx.cacheable = false
 	}
 	if len(c.tx.slots) == 0 || status == txOpen && !w.shape.Commits {
@@ -87,13 +87,13 @@ func (c *conn) beginWrite(ctx context.Context, r *request) (write, error) {
 			return w, c.refuse(ctx, r, err)
 		}
 	}
-	w.hold = versions.Hold(w.slots)
+	w.hold = versions.MarkPending(w.slots)
 	// From here on, versions sees to a change of the schema. One before now may have given
 	// the tables triggers that the plans do not know of.
 	if now := c.connector.catalog.Current(); w.cause == "" && (now == nil || now.ID != c.tx.snapshot) {
-		versions.Release(w.hold, nil)
+		versions.EndPending(w.hold, nil)
 		w.slots, w.cause = append(w.slots, version.All), causeOutdated
-		if w.hold = versions.Hold(w.slots); w.commit != nil {
+		if w.hold = versions.MarkPending(w.slots); w.commit != nil {
 			w.commit.Widen()
 		}
 	}
@@ -176,7 +176,7 @@ func (w *write) release(written []version.Slot) (announcement feed.Announcement)
 	if w.commit != nil {
 		announcement = w.commit.End(written)
 	}
-	w.conn.cache.versions.Release(w.hold, written)
+	w.conn.cache.versions.EndPending(w.hold, written)
 	return announcement
 }
 
@@ -223,7 +223,7 @@ func (c *conn) outcomeUnknown(ctx context.Context, err error) bool {
 
 // endLater keeps the write pending until its server process is done or, where that cannot be
 // seen, for the grace period.
-func (w write) endLater(state *session.State) {
+func (w write) endLater(state *probe.State) {
 	cache, k := w.conn.cache, w.conn.connector
 	w.cause = cmp.Or(w.cause, causeUnknown)
 	cache.spawn(func() {

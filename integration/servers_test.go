@@ -7,7 +7,7 @@ import (
 
 	"github.com/cespare/xxhash/v2"
 
-	"github.com/querycache/querycache/internal/session"
+	sessionprobe "github.com/querycache/querycache/internal/probe"
 	"github.com/querycache/querycache/providers/redisstore"
 )
 
@@ -138,7 +138,7 @@ func TestIdentifierOfADatabase(t *testing.T) {
 	conn, err := d.connector(nil).Connect(t.Context())
 	must(t, err)
 	defer conn.Close()
-	state, err := session.Probe(t.Context(), conn)
+	state, err := sessionprobe.Session(t.Context(), conn)
 	must(t, err)
 	must(t, state.Identify(t.Context(), conn))
 	text, _ := d.bare().probe(t, "SELECT system_identifier || '/' || oid FROM pg_control_system(), pg_database WHERE datname = current_database()").read()

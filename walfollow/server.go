@@ -12,7 +12,7 @@ import (
 	"github.com/jackc/pgx/v5/stdlib"
 
 	"github.com/querycache/querycache/internal/backend"
-	"github.com/querycache/querycache/internal/session"
+	"github.com/querycache/querycache/internal/probe"
 )
 
 const applicationName = "querycache_walfollow"
@@ -37,7 +37,7 @@ func (f *Follower) inspect(ctx context.Context) error {
 		return fmt.Errorf("connecting by Config.DSN: %w", err)
 	}
 	defer backend.Close(conn)
-	state, err := session.Probe(ctx, conn)
+	state, err := probe.Session(ctx, conn)
 	if err != nil {
 		return err
 	}

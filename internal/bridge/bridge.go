@@ -6,14 +6,14 @@ import (
 	"time"
 
 	"github.com/querycache/querycache/internal/feed"
+	"github.com/querycache/querycache/internal/tablelease"
 	"github.com/querycache/querycache/internal/version"
-	"github.com/querycache/querycache/internal/vouch"
 )
 
 // Insides are those of one cache.
 type Insides struct {
 	Versions *version.Table
-	Vouches  *vouch.Set
+	Vouches  *tablelease.Set
 	// Feed is nil without a shared tier.
 	Feed *feed.Feed
 	// Started is the origin of the times in Vouches.

@@ -5,7 +5,7 @@ import (
 	"slices"
 
 	"github.com/querycache/querycache/internal/analysis"
-	"github.com/querycache/querycache/internal/session"
+	"github.com/querycache/querycache/internal/probe"
 )
 
 // A callKey is a function together with all that decides what its body means.
@@ -23,7 +23,7 @@ func (r *resolver) expressions(f *analysis.Facts, sc scope) {
 		if r.temps[cast.Type.Name] != 0 {
 			r.refuse("it uses the row type of a temporary table", sc)
 		}
-		if r.temps[session.TempType(cast.Type.Name)] != 0 {
+		if r.temps[probe.TempType(cast.Type.Name)] != 0 {
 			r.obscure("it uses a temporary type", sc)
 		}
 		types := find(&r.types, cast.Type, sc)
@@ -176,7 +176,7 @@ func (r *resolver) call(f *function, call analysis.Call, sc scope) {
 	if setsMode[f.extension+"."+f.name.Name] {
 		r.effects.Change.Mode = true
 	}
-	r.effects.MovesReading = r.effects.MovesReading || f.setsReading
+	r.effects.ChangesLiteralSettings = r.effects.ChangesLiteralSettings || f.setsReading
 	if f.definer {
 		r.owners[f.owner] = true
 	}
@@ -192,7 +192,7 @@ func (r *resolver) call(f *function, call analysis.Call, sc scope) {
 	switch native := f.language == "c" || f.language == "internal"; {
 	case f.body != nil:
 		// The value of an IMMUTABLE function is kept in its caller's plan, whatever settings made it.
-		r.effects.Dated = r.effects.Dated || f.volatility == 'i'
+		r.effects.KeepsLiterals = r.effects.KeepsLiterals || f.volatility == 'i'
 		r.facts(&f.body().Facts, inner)
 	case inner.declared, tableFree[f.extension], tableFreeFunctions[f.extension+"."+f.name.Name], native && f.volatility == 'i':
 	case f.volatility == 'v':
@@ -220,7 +220,7 @@ func (r *resolver) scopeOf(f *function, sc scope) scope {
 		inner.path, inner.exact = []string{"pg_catalog"}, false
 	case f.searchPath != "":
 		path, _ := analysis.ParsePath(f.searchPath)
-		inner.path, inner.exact = session.LoosePath(path), false
+		inner.path, inner.exact = LoosePath(path), false
 	}
 	return inner
 }

@@ -9,7 +9,7 @@ import (
 	"time"
 
 	"github.com/querycache/querycache/internal/backend"
-	"github.com/querycache/querycache/internal/session"
+	"github.com/querycache/querycache/internal/probe"
 )
 
 const (
@@ -122,7 +122,7 @@ func (l *link) open(ctx context.Context) (driver.Conn, error) {
 		return nil, err
 	}
 	err = backend.Use(ctx, conn, func() error {
-		inTransaction, err := session.InTransaction(ctx, conn)
+		inTransaction, err := probe.InTransaction(ctx, conn)
 		if err != nil {
 			return diagnose(ctx, conn, err)
 		}
@@ -151,12 +151,12 @@ func diagnose(ctx context.Context, conn driver.Conn, cause error) error {
 
 // A look is what the server says of itself before its catalog is read.
 type look struct {
-	state *session.State
+	state *probe.State
 	head  header
 }
 
 func takeLook(ctx context.Context, conn driver.Conn) (look, error) {
-	state, err := session.Probe(ctx, conn)
+	state, err := probe.Session(ctx, conn)
 	if err != nil {
 		return look{}, diagnose(ctx, conn, err)
 	}
@@ -213,7 +213,7 @@ func (l *link) unchanged(ctx context.Context, old *Snapshot) (bool, error) {
 
 // sameServer reports false after a restart, a failover or a change of the server's settings.
 // The standbys of one database count as one, since a connector may lead to each in turn.
-func sameServer(a, b *session.State) bool {
+func sameServer(a, b *probe.State) bool {
 	if a.Digest != b.Digest || a.Database != b.Database || a.Standby != b.Standby {
 		return false
 	}

@@ -12,8 +12,8 @@ import (
 
 	"github.com/querycache/querycache/internal/analysis"
 	"github.com/querycache/querycache/internal/backend"
+	"github.com/querycache/querycache/internal/probe"
 	"github.com/querycache/querycache/internal/rowkey"
-	"github.com/querycache/querycache/internal/session"
 )
 
 // inTransaction runs lookups against one view of the catalog, with settings that end with it.
@@ -22,7 +22,7 @@ func inTransaction(ctx context.Context, conn driver.Conn, lookups func() error) 
 		"BEGIN ISOLATION LEVEL REPEATABLE READ READ ONLY",
 		`SELECT pg_catalog.set_config('search_path', 'pg_catalog', true), pg_catalog.set_config('jit', 'off', true),
 			pg_catalog.set_config('statement_timeout', '0', true), pg_catalog.set_config('quote_all_identifiers', 'off', true),
-			pg_catalog.set_config('client_encoding', ` + session.NameEncoding + `, true)`,
+			pg_catalog.set_config('client_encoding', ` + probe.NameEncoding + `, true)`,
 	} {
 		if _, err := backend.Query(ctx, conn, sql); err != nil {
 			return err
@@ -47,13 +47,13 @@ func (r *row) text() (s string) {
 
 func (r *row) flag() bool  { return r.text() == "t" }
 func (r *row) char() byte  { return (r.text() + " ")[0] }
-func (r *row) oid() uint32 { return session.ParseOID(r.text()) }
+func (r *row) oid() uint32 { return probe.ParseOID(r.text()) }
 func (r *row) int() int    { return int(r.oid()) }
 
 // oids reads an array or a vector of numbers, without its zeros.
 func (r *row) oids() (oids []uint32) {
 	for field := range strings.FieldsFuncSeq(r.text(), func(c rune) bool { return c < '0' || c > '9' }) {
-		if oid := session.ParseOID(field); oid != 0 {
+		if oid := probe.ParseOID(field); oid != 0 {
 			oids = append(oids, oid)
 		}
 	}
@@ -160,7 +160,7 @@ var steps = []step{
 			(SELECT substr(c, 13) FROM unnest(proconfig) c WHERE c LIKE 'search_path=%'),
 			EXISTS (SELECT FROM unnest(proconfig) c WHERE c ~ '^[^=]*[.]'),
 			EXISTS (SELECT FROM unnest(proconfig) c WHERE c ~ '^(role|session_authorization)='),
-			EXISTS (SELECT FROM unnest(proconfig) c WHERE lower(split_part(c, '=', 1)) IN ('` + strings.Join(session.ReadingSettings, "', '") + `')), proargdefaults,
+			EXISTS (SELECT FROM unnest(proconfig) c WHERE lower(split_part(c, '=', 1)) IN ('` + strings.Join(probe.LiteralSettings, "', '") + `')), proargdefaults,
 			concat_ws(' ', aggtransfn::oid, aggfinalfn::oid, aggcombinefn::oid, aggmtransfn::oid, aggminvtransfn::oid, aggmfinalfn::oid),
 			CASE WHEN p.oid >= 16384 THEN prosrc END, CASE WHEN p.oid >= 16384 THEN to_jsonb(p) ->> 'prosqlbody' END,
 			CASE WHEN p.oid >= 16384 THEN to_json(proargnames) END
@@ -174,7 +174,7 @@ var steps = []step{
 var lastSnapshot atomic.Uint64
 
 // load reads the catalog over a connection whose session is as given.
-func load(ctx context.Context, conn driver.Conn, state *session.State, head header) (*Snapshot, error) {
+func load(ctx context.Context, conn driver.Conn, state *probe.State, head header) (*Snapshot, error) {
 	snapshot := &Snapshot{ID: lastSnapshot.Add(1), Session: state, Recovered: head.recovered, access: head.access, roles: map[uint32]*role{}}
 	l, roles := loader{snapshot, map[uint32]string{}}, ownRoleStep
 	if head.access.roles {

@@ -182,7 +182,7 @@ func (m *Monitor) Recheck(ctx context.Context) (*Snapshot, error) {
 }
 
 func (m *Monitor) blocked() error {
-	if m.config.Versions.Held(schemaSlot) {
+	if m.config.Versions.Pending(schemaSlot) {
 		return errChanging
 	}
 	if f := m.failure.Load(); f != nil && time.Since(f.at) < retryAfter {
@@ -267,7 +267,7 @@ func (m *Monitor) run() {
 			}
 			close(over)
 		case <-ticker.C:
-			if !m.config.Versions.Held(schemaSlot) {
+			if !m.config.Versions.Pending(schemaSlot) {
 				m.check()
 			}
 		case <-m.ctx.Done():

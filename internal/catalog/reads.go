@@ -4,7 +4,7 @@ import (
 	"slices"
 
 	"github.com/querycache/querycache/internal/analysis"
-	"github.com/querycache/querycache/internal/session"
+	"github.com/querycache/querycache/internal/probe"
 	"github.com/querycache/querycache/internal/version"
 )
 
@@ -14,7 +14,7 @@ const maxCovers = 16
 
 func (r *resolver) readName(read analysis.Read, sc scope) {
 	found, temp := r.lookup(read.Name, sc)
-	if temp >= session.Active {
+	if temp >= probe.Active {
 		r.obscure("it reads a temporary view that may call functions", sc)
 	} else if temp != 0 {
 		r.refuse("it reads a temporary table", sc)
@@ -82,11 +82,11 @@ func (sc scope) inside(kind string, name analysis.Name) scope {
 
 func (r *resolver) finishReads(e *Effects) {
 	rows := &e.byRow
-	e.Depends = []version.Slot{version.All}
+	e.Dependencies = []version.Slot{version.All}
 	for rel := range r.read {
-		e.Relations, e.Depends = append(e.Relations, rel.name), append(e.Depends, nameSlots(rel)...)
+		e.Relations, e.Dependencies = append(e.Relations, rel.name), append(e.Dependencies, nameSlots(rel)...)
 	}
-	rows.depends = slices.Clone(e.Depends)
+	rows.depends = slices.Clone(e.Dependencies)
 	for rel := range r.read {
 		if rel.kind == kindView {
 			continue
@@ -96,7 +96,7 @@ func (r *resolver) finishReads(e *Effects) {
 		if r.Anonymous() {
 			slot = version.AnyTable
 		}
-		e.Reads, e.Depends = append(e.Reads, t), append(e.Depends, slot)
+		e.Reads, e.Dependencies = append(e.Reads, t), append(e.Dependencies, slot)
 		if r.whole[rel] {
 			rows.depends = append(rows.depends, slot)
 		}
@@ -106,7 +106,7 @@ func (r *resolver) finishReads(e *Effects) {
 		read.found, read.each = read.found && !r.aggregates, read.each && !r.sets
 	}
 	sortTables(e.Reads)
-	e.Depends, rows.depends = slices.Clip(version.Compact(e.Depends)), version.Compact(rows.depends)
+	e.Dependencies, rows.depends = slices.Clip(version.Compact(e.Dependencies)), version.Compact(rows.depends)
 }
 
 // nameSlots returns the slots of every name that covers rel: its own, and those of the views

@@ -8,7 +8,7 @@ import (
 	"strings"
 
 	"github.com/querycache/querycache/internal/analysis"
-	"github.com/querycache/querycache/internal/session"
+	"github.com/querycache/querycache/internal/probe"
 	"github.com/querycache/querycache/internal/version"
 )
 
@@ -18,17 +18,17 @@ type Effects struct {
 	Reads, Writes []Table
 	// Relations are the names of Reads and of the views on the way to them.
 	Relations []analysis.Name
-	// Depends are the slots that its result depends on, and Bumps those that it invalidates.
-	Depends, Bumps []version.Slot
+	// Dependencies are the slots that its result depends on, and Invalidates those that it invalidates.
+	Dependencies, Invalidates []version.Slot
 	// Settings are the unkeyed settings that its result depends on.
 	Settings []string
 	// Bindings are what the server settles when it first plans the statement and the functions that
 	// it runs. The statement's own comes first.
 	Bindings []Binding
-	// Dated reports that a function of it may keep what it made of the session's settings.
-	Dated bool
-	// MovesReading reports that a part of it may run under other such settings than the session's.
-	MovesReading bool
+	// KeepsLiterals reports that a function of it may keep what it made of the session's settings.
+	KeepsLiterals bool
+	// ChangesLiteralSettings reports that a part of it may run under other such settings than the session's.
+	ChangesLiteralSettings bool
 	// Policies reports row security, and OwnersRights sums up the rights of the other roles for
 	// whom it may be applied: the owners of views and of SECURITY DEFINER functions.
 	Policies     bool
@@ -43,7 +43,7 @@ type Effects struct {
 	Everything string
 	// Missing reports that the only cause of that is a name which the catalog lacks.
 	Missing bool
-	Change  session.Change
+	Change  Change
 
 	byRow byRow
 }
@@ -82,7 +82,7 @@ func (sc scope) key() string {
 type resolver struct {
 	*Snapshot
 	declarations []Declaration
-	temps        map[string]session.TempKind
+	temps        map[string]probe.TempKind
 	effects      Effects
 
 	read     map[*relation]bool
@@ -112,11 +112,11 @@ type resolver struct {
 }
 
 // Resolve works out the effects of a statement in a session.
-func (s *Snapshot) Resolve(statement *analysis.Statement, names *session.Names, declarations []Declaration) *Effects {
+func (s *Snapshot) Resolve(statement *analysis.Statement, names *Names, declarations []Declaration) *Effects {
 	return s.resolve(statement, names, declarations, false)
 }
 
-func (s *Snapshot) resolve(statement *analysis.Statement, names *session.Names, declarations []Declaration, presuming bool) *Effects {
+func (s *Snapshot) resolve(statement *analysis.Statement, names *Names, declarations []Declaration, presuming bool) *Effects {
 	top := scope{path: names.Path, exact: names.Exact}
 	r := s.newResolver(names.Temps, declarations)
 	r.presuming = presuming
@@ -160,7 +160,7 @@ func (r *resolver) constant(s *analysis.Statement) bool {
 	return true
 }
 
-func (s *Snapshot) newResolver(temps map[string]session.TempKind, declarations []Declaration) *resolver {
+func (s *Snapshot) newResolver(temps map[string]probe.TempKind, declarations []Declaration) *resolver {
 	return &resolver{
 		Snapshot: s, declarations: declarations, temps: maps.Clone(temps),
 		read: map[*relation]bool{}, whole: map[*relation]bool{}, followed: map[followKey]bool{},
@@ -176,7 +176,7 @@ func (r *resolver) statement(statement *analysis.Statement, top scope) {
 	}
 	r.wakeOperators()
 	r.checkFilledRecords(top)
-	if len(r.written) > 0 && slices.Contains(slices.Collect(maps.Values(r.temps)), session.TriggeredChild) {
+	if len(r.written) > 0 && slices.Contains(slices.Collect(maps.Values(r.temps)), probe.TriggeredChild) {
 		r.obscure("a temporary table with triggers or rules inherits from a permanent one", top)
 	}
 }
@@ -223,7 +223,7 @@ func find[T named](x *index[T], name analysis.Name, sc scope) (found []T) {
 
 // lookup returns the permanent relations that a name may stand for, and the kind of the
 // temporary one, if it may stand for that.
-func (r *resolver) lookup(name analysis.Name, sc scope) (found []*relation, temp session.TempKind) {
+func (r *resolver) lookup(name analysis.Name, sc scope) (found []*relation, temp probe.TempKind) {
 	found = find(&r.relations, name, sc)
 	if name.OID == 0 && (name.Schema == "" || name.Schema == "pg_temp") {
 		temp = r.temps[name.Name]
@@ -301,7 +301,7 @@ func (r *resolver) facts(f *analysis.Facts, sc scope) {
 	for _, alias := range f.Aliases {
 		r.aliases[alias.Name] = append(r.aliases[alias.Name], alias.Source)
 	}
-	r.effects.Dated = r.effects.Dated || f.Dated
+	r.effects.KeepsLiterals = r.effects.KeepsLiterals || f.Dated
 	for _, copied := range f.CopiedTypes {
 		r.copyType(copied, sc)
 	}
@@ -329,10 +329,10 @@ func (r *resolver) session(f *analysis.Facts, sc scope) {
 	}
 	for _, temp := range f.Temps {
 		if change.Temps == nil {
-			change.Temps = map[string]session.TempKind{}
+			change.Temps = map[string]probe.TempKind{}
 		}
 		if r.temps == nil {
-			r.temps = map[string]session.TempKind{}
+			r.temps = map[string]probe.TempKind{}
 		}
 		kind := max(r.tempKind(temp, sc), r.temps[temp.Name])
 		change.Temps[temp.Name], r.temps[temp.Name] = kind, kind
@@ -346,9 +346,9 @@ func (r *resolver) session(f *analysis.Facts, sc scope) {
 
 func (r *resolver) set(set analysis.Set, sc scope) {
 	r.effects.Change.Sets = append(r.effects.Change.Sets, set)
-	r.effects.MovesReading = r.effects.MovesReading || set.Name == "" || slices.Contains(session.ReadingSettings, set.Name)
+	r.effects.ChangesLiteralSettings = r.effects.ChangesLiteralSettings || set.Name == "" || slices.Contains(probe.LiteralSettings, set.Name)
 	switch {
-	case set.Name == "", session.ResolvesNames(set.Name):
+	case set.Name == "", probe.ResolvesNames(set.Name):
 		r.pathMoved = true
 	case set.Name == analysis.Undo:
 		r.pathMoved = r.pathMoved || !sc.exact
@@ -356,9 +356,9 @@ func (r *resolver) set(set analysis.Set, sc scope) {
 }
 
 // tempKind judges a temporary relation by what its defaults and constraints would do.
-func (r *resolver) tempKind(temp analysis.Temp, sc scope) session.TempKind {
+func (r *resolver) tempKind(temp analysis.Temp, sc scope) probe.TempKind {
 	if temp.Linked {
-		return session.Active
+		return probe.Active
 	}
 	trial := r.newResolver(r.temps, r.declarations)
 	trial.called = maps.Clone(r.called)
@@ -367,17 +367,17 @@ func (r *resolver) tempKind(temp analysis.Temp, sc scope) session.TempKind {
 	}
 	for _, name := range temp.Like {
 		found, like := trial.lookup(name, sc)
-		if like > session.Plain {
-			return session.Linked
+		if like > probe.Plain {
+			return probe.Linked
 		}
 		for _, rel := range found {
 			trial.newRows(rel, sc)
 		}
 	}
 	if len(trial.written) > 0 || trial.effects.Everything != "" || !trial.effects.Change.None() {
-		return session.Linked
+		return probe.Linked
 	}
-	return session.Plain
+	return probe.Plain
 }
 
 func (r *resolver) finish() *Effects {
@@ -389,7 +389,7 @@ func (r *resolver) finish() *Effects {
 	e.Settings = slices.Compact(e.Settings)
 	switch {
 	case e.Everything != "":
-		e.Uncacheable, e.Bumps = e.Everything, version.Everything()
+		e.Uncacheable, e.Invalidates = e.Everything, version.Everything()
 		e.Change.Sets, e.Change.TempsChange, e.Change.Certain = append(e.Change.Sets, analysis.Set{}), true, false
 		e.Change.Locks, e.Change.TransactionLocks = true, true
 	case len(e.Writes) > 0:

@@ -108,12 +108,12 @@ func (r *resolver) writeByKey(rel *relation, write analysis.Write) {
 	}
 }
 
-// ByRow reports whether RowDepends can be narrower than Depends.
+// ByRow reports whether RowDependencies can be narrower than Dependencies.
 func (e *Effects) ByRow() bool { return len(e.byRow.reads) > 0 }
 
-// RowDepends is Depends for a statement with these values, whose result has so many rows.
+// RowDependencies is Dependencies for a statement with these values, whose result has so many rows.
 // While that is not known, rows is zero.
-func (e *Effects) RowDepends(values rowkey.Values, rows int) []version.Slot {
+func (e *Effects) RowDependencies(values rowkey.Values, rows int) []version.Slot {
 	slots := append(make([]version.Slot, 0, len(e.byRow.depends)+4*len(e.byRow.reads)), e.byRow.depends...)
 	for _, read := range e.byRow.reads {
 		before := len(slots)
@@ -130,10 +130,10 @@ func (e *Effects) RowDepends(values rowkey.Values, rows int) []version.Slot {
 	return slots
 }
 
-// RowBumps is Bumps for a statement with these values.
-func (e *Effects) RowBumps(values rowkey.Values) []version.Slot {
+// RowInvalidates is Invalidates for a statement with these values.
+func (e *Effects) RowInvalidates(values rowkey.Values) []version.Slot {
 	if e.Everything != "" || len(e.byRow.bumps) == 0 {
-		return e.Bumps
+		return e.Invalidates
 	}
 	slots := slices.Clip(e.byRow.bumps)
 	for _, write := range e.byRow.writes {

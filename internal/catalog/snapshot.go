@@ -10,7 +10,7 @@ import (
 	"github.com/cespare/xxhash/v2"
 
 	"github.com/querycache/querycache/internal/analysis"
-	"github.com/querycache/querycache/internal/session"
+	"github.com/querycache/querycache/internal/probe"
 	"github.com/querycache/querycache/internal/version"
 )
 
@@ -24,7 +24,7 @@ type Snapshot struct {
 	// Fingerprint is the same in every process that sees the same schema and rights.
 	Fingerprint string
 	// Session is the state in which the catalog's connection started. It names the server.
-	Session *session.State
+	Session *probe.State
 	// Recovered changes when the server recovers from a crash without a restart.
 	Recovered string
 	// Defaults sums up what ALTER ROLE and ALTER DATABASE have set for new connections.

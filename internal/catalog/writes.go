@@ -5,7 +5,7 @@ import (
 	"slices"
 
 	"github.com/querycache/querycache/internal/analysis"
-	"github.com/querycache/querycache/internal/session"
+	"github.com/querycache/querycache/internal/probe"
 	"github.com/querycache/querycache/internal/version"
 )
 
@@ -31,7 +31,7 @@ func (r *resolver) writeName(write analysis.Write, sc scope) {
 	if r.presuming && len(found) == 0 && temp == 0 {
 		r.missing("relation", write.Name, sc)
 	}
-	if temp > session.Plain {
+	if temp > probe.Plain {
 		r.obscure("it writes a temporary relation that has rules, triggers or relatives", sc)
 	} else if temp != 0 {
 		r.refuse("it writes a temporary table", sc)
@@ -199,11 +199,11 @@ func (r *resolver) finishWrites(e *Effects) {
 		t := r.table(rel)
 		e.Writes = append(e.Writes, t)
 		if r.Anonymous() {
-			e.Bumps = append(e.Bumps, version.Name(rel.name.Schema, rel.name.Name), version.AnyName)
+			e.Invalidates = append(e.Invalidates, version.Name(rel.name.Schema, rel.name.Name), version.AnyName)
 		} else {
-			e.Bumps = append(e.Bumps, t.Table(), t.Rows())
+			e.Invalidates = append(e.Invalidates, t.Table(), t.Rows())
 		}
 	}
 	sortTables(e.Writes)
-	e.Bumps, e.byRow.bumps = slices.Clip(version.Compact(e.Bumps)), version.Compact(e.byRow.bumps)
+	e.Invalidates, e.byRow.bumps = slices.Clip(version.Compact(e.Invalidates)), version.Compact(e.byRow.bumps)
 }

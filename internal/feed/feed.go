@@ -14,8 +14,8 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/querycache/querycache/internal/tablelease"
 	"github.com/querycache/querycache/internal/version"
-	"github.com/querycache/querycache/internal/vouch"
 	"github.com/querycache/querycache/providers"
 )
 
@@ -31,7 +31,7 @@ type Config struct {
 	Started time.Time
 	// Versions is bumped for what other instances invalidate, and Applied is told afterwards.
 	Versions *version.Table
-	Vouches  *vouch.Set
+	Vouches  *tablelease.Set
 	Applied  func(slots []version.Slot)
 	Failed   func(error)
 }

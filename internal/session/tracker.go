@@ -1,79 +1,16 @@
+// Package session follows the session of a connection.
 package session
 
 import (
 	"context"
-	"crypto/sha256"
 	"database/sql/driver"
-	"fmt"
 	"maps"
-	"slices"
 	"strings"
 
-	"github.com/cespare/xxhash/v2"
-
 	"github.com/querycache/querycache/internal/analysis"
+	"github.com/querycache/querycache/internal/catalog"
+	"github.com/querycache/querycache/internal/probe"
 )
-
-// Names is what is known of how a session resolves names.
-type Names struct {
-	// Path is the search path. Nil means that any schema may be on it.
-	Path []string
-	// Exact reports that the first match on Path is the one. Otherwise any match may be.
-	Exact bool
-	Temps map[string]TempKind
-	// ID is the same for equal Names.
-	ID [sha256.Size]byte
-	// PathID is the same for equal exact paths, and zero for a loose one.
-	PathID uint64
-}
-
-// NewNames returns Names with their ID.
-func NewNames(path []string, exact bool, temps map[string]TempKind) *Names {
-	n := &Names{Path: path, Exact: exact, Temps: temps, ID: sha256.Sum256(fmt.Appendf(nil, "%q %t %#v", path, exact, temps))}
-	if exact {
-		n.PathID = xxhash.Sum64String(strings.Join(path, "\x00"))
-	}
-	return n
-}
-
-// LoosePath returns the schemas that a search_path given by constants may lead to.
-func LoosePath(path []string) []string {
-	if len(path) == 0 || slices.Contains(path, "$user") {
-		return nil
-	}
-	return append([]string{"pg_catalog"}, path...)
-}
-
-// A Change is what a statement may do to its session.
-type Change struct {
-	Sets []analysis.Set
-	// Temps are the temporary relations that it creates.
-	Temps map[string]TempKind
-	// TempsChange reports that it creates or drops some.
-	TempsChange bool
-	// Certain reports that the Sets happen, in order, if the statement succeeds.
-	Certain bool
-	// Locks reports that it may take or release advisory locks for the session, and TransactionLocks
-	// that it may take one until the transaction ends.
-	Locks, TransactionLocks bool
-	// Mode reports that it changes how the session reads values, in a way that no setting shows.
-	Mode bool
-}
-
-// Anything is the Change of a statement of which nothing is known.
-func Anything() Change {
-	return Change{Sets: []analysis.Set{{}}, TempsChange: true, Locks: true, TransactionLocks: true}
-}
-
-// None reports whether the session stays as it is.
-func (c *Change) None() bool {
-	return len(c.Sets) == 0 && !c.TempsChange && !c.Locks && !c.TransactionLocks && !c.Mode
-}
-
-// Lasts reports whether some of the change can outlast the transaction.
-func (c *Change) Lasts() bool {
-	return c.TempsChange || c.Locks || c.Mode || slices.ContainsFunc(c.Sets, func(s analysis.Set) bool { return !s.Local })
-}
 
 // doubt is a set of things that may differ from the last probe.
 type doubt uint8
@@ -93,9 +30,9 @@ const (
 //
 // The zero Tracker knows nothing.
 type Tracker struct {
-	state   *State
-	names   *Names // as probed
-	loose   *Names // while they are in doubt
+	state   *probe.State
+	names   *catalog.Names // as probed
+	loose   *catalog.Names // while they are in doubt
 	lasting doubt
 	local   doubt // until the transaction ends
 	extra   map[string]string
@@ -109,8 +46,8 @@ type Tracker struct {
 }
 
 // Start records a probe.
-func (t *Tracker) Start(s *State) {
-	t.state, t.names = s, NewNames(s.Path, true, s.Temps)
+func (t *Tracker) Start(s *probe.State) {
+	t.state, t.names = s, catalog.NewNames(s.Path, true, s.Temps)
 	t.loose, t.lasting, t.local, t.extra = nil, 0, 0, nil
 	t.transactionLocks = false // no probe is made in a transaction
 }
@@ -131,7 +68,7 @@ func (t *Tracker) doubt(what doubt) {
 	temps := t.Names().Temps
 	t.lasting, t.loose, t.extra = t.lasting|what, nil, nil
 	if len(temps) > 0 {
-		t.loose = NewNames(nil, false, temps)
+		t.loose = catalog.NewNames(nil, false, temps)
 	}
 }
 
@@ -142,7 +79,7 @@ func (t *Tracker) ForgetUnset() {
 }
 
 // State returns the last probe, which may be out of date, or nil.
-func (t *Tracker) State() *State { return t.state }
+func (t *Tracker) State() *probe.State { return t.state }
 
 func (t *Tracker) sure(of doubt) bool { return t.state != nil && (t.lasting|t.local)&of == 0 }
 
@@ -156,11 +93,11 @@ func (t *Tracker) NamesKnown() bool { return t.sure(doubtNames | doubtStrings) }
 func (t *Tracker) StandardStrings() bool { return t.sure(doubtStrings) && t.state.StandardStrings() }
 
 // UTF8 reports whether client_encoding is known to be UTF-8.
-func (t *Tracker) UTF8() bool { return t.sure(doubtStrings) && t.state.utf8 }
+func (t *Tracker) UTF8() bool { return t.sure(doubtStrings) && t.state.UTF8 }
 
 // Recodes reports that the server may convert the session's texts, so that a name outside ASCII
 // is not spelled as the catalog spells it.
-func (t *Tracker) Recodes() bool { return t.state != nil && t.state.recodes }
+func (t *Tracker) Recodes() bool { return t.state != nil && t.state.Recodes }
 
 // Reading returns State.Reading, or zero if it is in doubt.
 func (t *Tracker) Reading() uint64 {
@@ -181,10 +118,10 @@ func (t *Tracker) Grammar() uint64 {
 // InUnseenMode reports that the session may read values in a way that no setting shows.
 func (t *Tracker) InUnseenMode() bool { return t.mode }
 
-var anyNames = NewNames(nil, false, nil)
+var anyNames = catalog.NewNames(nil, false, nil)
 
 // Names returns how names resolve now.
-func (t *Tracker) Names() *Names {
+func (t *Tracker) Names() *catalog.Names {
 	switch {
 	case t.sure(doubtNames):
 		return t.names
@@ -195,7 +132,7 @@ func (t *Tracker) Names() *Names {
 }
 
 // Apply notes a statement's change, whether or not it succeeded.
-func (t *Tracker) Apply(c *Change, succeeded bool) {
+func (t *Tracker) Apply(c *catalog.Change, succeeded bool) {
 	now := t.Names()
 	path, moved := now.Path, c.TempsChange
 	for _, set := range c.Sets {
@@ -205,7 +142,7 @@ func (t *Tracker) Apply(c *Change, succeeded bool) {
 		}
 		if d&doubtNames != 0 {
 			if path, moved = nil, true; c.Certain && succeeded {
-				path = LoosePath(set.Path)
+				path = catalog.LoosePath(set.Path)
 			}
 		}
 		if set.Local {
@@ -223,12 +160,12 @@ func (t *Tracker) Apply(c *Change, succeeded bool) {
 		t.lasting, t.changed = t.lasting|doubtNames, true
 	}
 	if moved {
-		temps := map[string]TempKind{}
+		temps := map[string]probe.TempKind{}
 		maps.Copy(temps, now.Temps)
 		for name, kind := range c.Temps {
 			temps[name] = max(kind, temps[name])
 		}
-		t.loose = NewNames(path, false, temps)
+		t.loose = catalog.NewNames(path, false, temps)
 	}
 }
 
@@ -250,15 +187,15 @@ func doubtOf(setting string) doubt {
 	switch {
 	case setting == "":
 		return doubtAll
-	case ResolvesNames(setting):
+	case probe.ResolvesNames(setting):
 		return doubtSettings | doubtNames
 	case setting == "standard_conforming_strings", setting == "client_encoding":
 		return doubtSettings | doubtStrings | doubtReading | doubtGrammar
-	case slices.Contains(grammar, setting):
+	case probe.IsGrammar(setting):
 		return doubtSettings | doubtReading | doubtGrammar
 	case setting == "transaction_isolation", setting == "default_transaction_isolation":
 		return doubtSettings
-	case slices.Contains(keyed, setting):
+	case probe.IsKeyed(setting):
 		return doubtSettings | doubtReading
 	}
 	return 0
@@ -268,7 +205,7 @@ func doubtOf(setting string) doubt {
 func (t *Tracker) EndTransaction() {
 	t.local, t.transactionLocks = 0, false
 	if t.loose != nil {
-		t.loose = NewNames(nil, false, t.loose.Temps)
+		t.loose = catalog.NewNames(nil, false, t.loose.Temps)
 	}
 }
 
@@ -295,7 +232,7 @@ func (t *Tracker) Value(setting string) string { return t.extra[setting] }
 
 // Learn asks the server for unkeyed settings. The connection must not be in a transaction.
 func (t *Tracker) Learn(ctx context.Context, conn driver.Conn, settings []string) error {
-	values, err := Settings(ctx, conn, settings)
+	values, err := probe.Settings(ctx, conn, settings)
 	if err != nil {
 		return err
 	}
@@ -307,3 +244,6 @@ func (t *Tracker) Learn(ctx context.Context, conn driver.Conn, settings []string
 	}
 	return nil
 }
+
+// Recipe says how to copy a Known session.
+func (t *Tracker) Recipe(unkeyed []string) probe.Recipe { return t.state.Recipe(unkeyed, t.extra) }

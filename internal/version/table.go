@@ -45,8 +45,8 @@ func (t *Table) Current(slots []Slot, stamp uint64) bool {
 	return true
 }
 
-// Held reports whether one of the slots is held.
-func (t *Table) Held(slots []Slot) bool { return !t.Current(slots, pending-1) }
+// Pending reports whether one of the slots is held.
+func (t *Table) Pending(slots []Slot) bool { return !t.Current(slots, pending-1) }
 
 // Bump invalidates whatever depends on the slots.
 func (t *Table) Bump(slots []Slot) {
@@ -85,17 +85,17 @@ func (t *Table) raiseOneLocked(s Slot, stamp uint64) {
 	}
 }
 
-// A Hold keeps slots pending while a commit is in flight.
+// A Mark keeps slots pending while a commit is in flight.
 //
 // Bumping after the commit is not enough. Between the commit and the bump, one reader could
 // get the new row from the database, and a later one the old row from the cache.
-type Hold struct {
+type Mark struct {
 	slots      []Slot
 	generation uint64
 }
 
-// Hold makes the slots pending until Release. The caller must not change them.
-func (t *Table) Hold(slots []Slot) Hold {
+// Mark makes the slots pending until Release. The caller must not change them.
+func (t *Table) MarkPending(slots []Slot) Mark {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	for _, s := range slots {
@@ -105,11 +105,11 @@ func (t *Table) Hold(slots []Slot) Hold {
 		t.pinLocked(AnyTable)
 	}
 	t.holds++
-	return Hold{slots, t.generation}
+	return Mark{slots, t.generation}
 }
 
 // Release ends a hold and bumps the slots that turned out to be written, in one step.
-func (t *Table) Release(h Hold, written []Slot) {
+func (t *Table) EndPending(h Mark, written []Slot) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	outdated := h.generation != t.generation

@@ -11,28 +11,28 @@ func TestHolds(t *testing.T) {
 		}
 	}
 	before := table.Stamp()
-	first, second := table.Hold(a), table.Hold(a)
+	first, second := table.MarkPending(a), table.MarkPending(a)
 	want("while held", a, table.Stamp(), false)
 	want("another slot", b, before, true)
-	table.Release(first, a)
+	table.EndPending(first, a)
 	want("while held by another", a, table.Stamp(), false)
-	table.Release(second, nil)
+	table.EndPending(second, nil)
 	want("read before the write", a, before, false)
 	want("read after the write", a, table.Stamp(), true)
 
-	table.Release(table.Hold(b), nil)
+	table.EndPending(table.MarkPending(b), nil)
 	want("after a write that was never sent", b, before, true)
 }
 
 func TestAWriteThatSpansASchemaChangeHoldsEverything(t *testing.T) {
 	table, all := NewTable(), []Slot{All}
-	write := table.Hold([]Slot{Tag("a")})
-	table.Release(table.Hold(Everything()), Everything())
-	if !table.Held(all) {
+	write := table.MarkPending([]Slot{Tag("a")})
+	table.EndPending(table.MarkPending(Everything()), Everything())
+	if !table.Pending(all) {
 		t.Error("entries can be served while the write may reach any table")
 	}
 	during := table.Stamp()
-	table.Release(write, nil)
+	table.EndPending(write, nil)
 	if table.Current(all, during) || !table.Current(all, table.Stamp()) {
 		t.Error("the write's end must invalidate everything, once")
 	}
@@ -46,12 +46,12 @@ func TestAnyTableFollowsEveryTable(t *testing.T) {
 		t.Error("a name or a tag bumped it")
 	}
 	written := []Slot{Relation{Database: 1, OID: 20000}.Table()}
-	hold := versions.Hold(written)
-	if !versions.Held(anyTable) {
+	hold := versions.MarkPending(written)
+	if !versions.Pending(anyTable) {
 		t.Error("it is not held with a table")
 	}
-	versions.Release(hold, written)
-	if versions.Held(anyTable) || versions.Current(anyTable, stamp) {
+	versions.EndPending(hold, written)
+	if versions.Pending(anyTable) || versions.Current(anyTable, stamp) {
 		t.Error("it is not released and bumped with a table")
 	}
 }

@@ -1,6 +1,6 @@
-// Package vouch keeps track of the tables that may be served only while a follower of the
+// Package tablelease keeps track of the tables that may be served only while a follower of the
 // write-ahead log vouches for them.
-package vouch
+package tablelease
 
 import (
 	"math"

@@ -1,5 +1,5 @@
-// Package session knows the state of a connection that decides what its statements mean and return.
-package session
+// Package probe asks the server about a session.
+package probe
 
 import (
 	"cmp"
@@ -41,8 +41,8 @@ func ResolvesNames(setting string) bool {
 	return setting == "search_path" || setting == "role" || setting == "session_authorization"
 }
 
-// ReadingSettings are the settings that State.Reading sums up.
-var ReadingSettings = slices.DeleteFunc(slices.Clone(keyed), ResolvesNames)
+// LiteralSettings are the settings that State.Reading sums up.
+var LiteralSettings = slices.DeleteFunc(slices.Clone(keyed), ResolvesNames)
 
 // A State is what the server said of a session. It never changes.
 type State struct {
@@ -73,7 +73,7 @@ type State struct {
 	// Started is when the server started, and Asked when it answered, in its own microseconds.
 	Started, Asked int64
 
-	utf8, recodes bool
+	UTF8, Recodes bool
 	mayIdentify   bool
 	settings      []string // by the order of keyed
 }
@@ -91,7 +91,7 @@ func hexName(name string) string {
 
 // The probe reads no table, so it works where the catalogs are hidden from the role.
 // The path of pg_class holds the database's OID.
-var probe = `SELECT pg_catalog.has_function_privilege('pg_catalog.pg_control_system()', 'EXECUTE'),
+var sessionQuery = `SELECT pg_catalog.has_function_privilege('pg_catalog.pg_control_system()', 'EXECUTE'),
 	pg_catalog.pg_relation_filepath('pg_catalog.pg_class'),
 	current_user, pg_catalog.to_regrole(pg_catalog.quote_ident(current_user))::pg_catalog.oid,
 	(SELECT pg_catalog.string_agg(` + hexName("s") + `, ' ') FROM pg_catalog.unnest(pg_catalog.current_schemas(true)) s),
@@ -120,9 +120,9 @@ const (
 	columnSettings
 )
 
-// Probe asks the server. The connection must not be in a transaction.
-func Probe(ctx context.Context, conn driver.Conn) (*State, error) {
-	row, err := backend.QueryRow(ctx, conn, probe, columnSettings+len(keyed))
+// Session asks the server. The connection must not be in a transaction.
+func Session(ctx context.Context, conn driver.Conn) (*State, error) {
+	row, err := backend.QueryRow(ctx, conn, sessionQuery, columnSettings+len(keyed))
 	if err != nil {
 		return nil, err
 	}
@@ -143,8 +143,8 @@ func Probe(ctx context.Context, conn driver.Conn) (*State, error) {
 	if pg := backend.Pgx(conn); pg != nil && pg.PgConn().PID() == ParseOID(row[columnBackend]) {
 		s.Backend = pg.PgConn().PID()
 	}
-	s.utf8 = s.setting("client_encoding") == "UTF8"
-	s.recodes = !s.utf8 && row[columnEncoding] != "SQL_ASCII"
+	s.UTF8 = s.setting("client_encoding") == "UTF8"
+	s.Recodes = !s.UTF8 && row[columnEncoding] != "SQL_ASCII"
 	s.summarize(row[columnDatabase], row[columnUser], row[columnRole], backend.Decoding(conn))
 	if row[columnTempSchema] != "0" {
 		err = s.probeTemps(ctx, conn)
@@ -250,3 +250,6 @@ func InTransaction(ctx context.Context, conn driver.Conn) (bool, error) {
 	}
 	return times[0] == times[1], nil
 }
+
+func IsKeyed(s string) bool   { return slices.Contains(keyed, s) }
+func IsGrammar(s string) bool { return slices.Contains(grammar, s) }

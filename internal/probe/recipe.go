@@ -1,4 +1,4 @@
-package session
+package probe
 
 import (
 	"context"
@@ -17,16 +17,16 @@ type Recipe struct {
 	names, values []string
 }
 
-// Recipe returns the recipe of a Known session, with unkeyed settings that the tracker Has.
-func (t *Tracker) Recipe(unkeyed []string) Recipe {
+// Recipe returns the recipe of the session, with some of its unkeyed settings.
+func (s *State) Recipe(unkeyed []string, extra map[string]string) Recipe {
 	var r Recipe
 	for _, name := range unkeyed {
-		if value, exists := strings.CutPrefix(t.extra[name], "="); exists {
+		if value, exists := strings.CutPrefix(extra[name], "="); exists {
 			r.names, r.values = append(r.names, name), append(r.values, value)
 		}
 	}
-	r.ID = fmt.Sprintf("%x %q %q", t.state.Digest, r.names, r.values)
-	r.names, r.values = slices.Concat(r.names, keyed), slices.Concat(r.values, t.state.settings)
+	r.ID = fmt.Sprintf("%x %q %q", s.Digest, r.names, r.values)
+	r.names, r.values = slices.Concat(r.names, keyed), slices.Concat(r.values, s.settings)
 	return r
 }
 

@@ -5,34 +5,33 @@ import (
 	"sync"
 
 	"github.com/querycache/querycache/internal/analysis"
-	"github.com/querycache/querycache/internal/session"
 	"github.com/querycache/querycache/internal/version"
 )
 
-// Blind returns the effects of a statement without a catalog. It is exact if the statement
+// WithoutCatalog returns the effects of a statement without a catalog. It is exact if the statement
 // is SelfContained. Otherwise it invalidates everything, and cause says why.
-func Blind(statement *analysis.Statement, cause string) *Effects {
-	e := new(Snapshot).Resolve(statement, session.NewNames(nil, false, nil), nil)
+func WithoutCatalog(statement *analysis.Statement, cause string) *Effects {
+	e := new(Snapshot).Resolve(statement, NewNames(nil, false, nil), nil)
 	if statement.SelfContained() {
 		return e
 	}
 	// Only DDL in plain sight invalidates the catalog. If calls did too, those that overlap would
 	// keep each other without one for good.
-	e.Everything, e.Uncacheable, e.Missing, e.Bumps = cause, cause, false, []version.Slot{version.All}
+	e.Everything, e.Uncacheable, e.Missing, e.Invalidates = cause, cause, false, []version.Slot{version.All}
 	if len(statement.Alters) > 0 {
-		e.Bumps = version.Everything()
+		e.Invalidates = version.Everything()
 	}
 	temps := e.Change.Temps
-	e.Change = session.Anything()
+	e.Change = AnyChange()
 	e.Change.Temps = temps
 	return e
 }
 
-// Presume is Blind, except for a plain read, which is only left uncached. That is a statement that
+// Guess is WithoutCatalog, except for a plain read, which is only left uncached. That is a statement that
 // names no table to write and none of the user's functions, and that wrote nothing under the last
 // snapshot, which may be nil. A view may still hide a write, so the caller must resolve the
 // statement again when it has a catalog.
-func Presume(last *Snapshot, statement *analysis.Statement, names *session.Names, declarations []Declaration, cause string) *Effects {
+func Guess(last *Snapshot, statement *analysis.Statement, names *Names, declarations []Declaration, cause string) *Effects {
 	if last == nil {
 		last = knownBuiltins()
 	}
@@ -40,7 +39,7 @@ func Presume(last *Snapshot, statement *analysis.Statement, names *session.Names
 	e := &Effects{Uncacheable: cause, Change: before.Change, LeavesSettings: true}
 	writes := before.Everything != "" || len(before.Writes) > 0
 	if writes || len(statement.Writes) > 0 || statement.Procedural {
-		e = Blind(statement, cause)
+		e = WithoutCatalog(statement, cause)
 	}
 	e.Bindings = before.Bindings
 	return e
