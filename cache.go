@@ -10,6 +10,7 @@ import (
 
 	"github.com/querycache/querycache/internal/catalog"
 	"github.com/querycache/querycache/internal/feed"
+	"github.com/querycache/querycache/internal/follow"
 	"github.com/querycache/querycache/internal/tablelease"
 	"github.com/querycache/querycache/internal/version"
 	"github.com/querycache/querycache/providers"
@@ -19,6 +20,8 @@ import (
 // A Cache holds query results for the drivers and connectors that it wraps. One Cache can serve
 // several pools and databases. It is safe for concurrent use.
 type Cache struct {
+	followHandle
+
 	config       Config
 	declarations []catalog.Declaration
 	defaults     options
@@ -77,11 +80,22 @@ func New(config Config) (*Cache, error) {
 	if config.Shared != nil {
 		c.feed = feed.New(feed.Config{
 			Shared: config.Shared, Lease: config.MaxStaleness / 2, Timeout: config.SharedTimeout, Strict: config.Strict,
-			Versions: c.versions, Vouches: c.vouches, Started: c.started,
+			Versions: c.versions, TableLeases: c.vouches, Started: c.started,
 			Applied: func(slots []version.Slot) { c.invalidated(c.life, slots, nil, causeRemote) },
 			Failed:  func(err error) { c.report(c.life, err) },
 		})
 	}
+	c.followHandle = follow.NewHandle(follow.Config{
+		Versions:       c.versions,
+		TableLeases:    c.vouches,
+		Feed:           c.feed,
+		Started:        c.started,
+		SchemaInterval: config.SchemaInterval,
+		Life:           c.life,
+		Invalidate:     c.invalidate,
+		Report:         c.report,
+		Spawn:          c.spawn,
+	})
 	if config.StandbyLag > 0 {
 		c.spawn(c.keepHistory)
 	}

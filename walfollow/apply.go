@@ -98,7 +98,7 @@ func (a *applier) adoptWriters(ctx context.Context) error {
 		a.hidden = append(a.hidden, commit{xid: xid, slots: whole})
 	}
 	// This comes after the look, so that it covers the transactions that have just ended.
-	a.insides.Invalidate(whole, nil, causeGap)
+	a.target.Invalidate(whole, nil, causeGap)
 	return nil
 }
 
@@ -127,7 +127,7 @@ func (a *applier) catchUp(ctx context.Context, serving func()) error {
 			return true
 		})
 		if slices.Sort(tables); len(slots) > 0 {
-			a.insides.Invalidate(version.Compact(slots), slices.Compact(tables), causeLog)
+			a.target.Invalidate(version.Compact(slots), slices.Compact(tables), causeLog)
 		}
 	}
 	for len(a.marks) > 0 && a.marks[0].lsn <= reached.lsn && a.marks[0].clock <= reached.clock {
@@ -193,7 +193,7 @@ func (a *applier) cover(ctx context.Context) error {
 	err := a.review(ctx, a.control)
 	now := a.coverage.Load()
 	if a.vouch(0); err != nil && ctx.Err() == nil || now.signature != old.signature {
-		a.insides.Invalidate(version.Compact(slices.Concat(old.whole, now.whole)), nil, causeGap)
+		a.target.Invalidate(version.Compact(slices.Concat(old.whole, now.whole)), nil, causeGap)
 	}
 	return err
 }

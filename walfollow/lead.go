@@ -22,15 +22,6 @@ func (f *Follower) run(ctx context.Context, outcome chan<- error) {
 	defer close(f.done)
 	leading := false
 	defer func() { f.withdraw(leading) }()
-	ctx, cancel := context.WithCancel(ctx)
-	defer cancel()
-	go func() {
-		select {
-		case <-f.insides.Closing:
-			cancel()
-		case <-ctx.Done():
-		}
-	}()
 
 	var once sync.Once
 	started := func(err error) (first bool) {
@@ -47,12 +38,12 @@ func (f *Follower) run(ctx context.Context, outcome chan<- error) {
 				return
 			}
 			if !failing && !errors.Is(err, errDeposed) {
-				f.insides.Report(fmt.Errorf("querycache: walfollow: the published tables are not served until it reconnects: %w", err))
+				f.target.Report(fmt.Errorf("querycache: walfollow: the published tables are not served until it reconnects: %w", err))
 			}
 			failing, pause = true, min(2*pause, time.Second)
 		} else if f.vouch(0); f.served() || time.Since(standingBy) > f.lockTime()+f.config.MaxLag {
 			started(nil)
-			if time.Since(reviewed) > f.insides.SchemaInterval {
+			if time.Since(reviewed) > f.target.SchemaInterval() {
 				f.reviewOnStandby(ctx)
 				reviewed = time.Now()
 			}
@@ -80,15 +71,12 @@ func (f *Follower) lockTime() time.Duration {
 }
 
 func (f *Follower) served() bool {
-	return f.insides.Vouches.Allows(f.now(), f.coverage.Load().gated, nil)
+	return f.target.TableLeases().Allows(f.now(), f.coverage.Load().gated, nil)
 }
 
 // lock takes, renews or gives up the lead. Two leaders at once only do the work twice.
 func (f *Follower) lock(ctx context.Context, ttl time.Duration) (held, answered bool) {
-	if f.insides.Feed == nil {
-		return true, true
-	}
-	return f.insides.Feed.Lock(ctx, f.name, f.owner, ttl)
+	return f.target.Lock(ctx, f.name, f.owner, ttl)
 }
 
 // lead follows the log until something fails. It calls serving once it is up to date.
@@ -130,11 +118,11 @@ func (f *Follower) withdraw(leading bool) {
 	switch served := f.served(); {
 	case !vouched:
 	case served && !leading:
-		f.insides.Vouches.Leave(f.name)
+		f.target.TableLeases().Leave(f.name)
 	case served:
-		f.insides.Vouches.Withdraw(f.name)
+		f.target.TableLeases().Withdraw(f.name)
 	default:
-		f.insides.Invalidate(f.coverage.Load().whole, nil, causeGap)
-		f.insides.Vouches.Withdraw(f.name)
+		f.target.Invalidate(f.coverage.Load().whole, nil, causeGap)
+		f.target.TableLeases().Withdraw(f.name)
 	}
 }

@@ -19,7 +19,6 @@ import (
 	"github.com/jackc/pgx/v5/pgproto3"
 
 	"github.com/querycache/querycache/internal/catalog"
-	"github.com/querycache/querycache/internal/version"
 )
 
 const (
@@ -76,11 +75,7 @@ func (f *Follower) openStream(ctx context.Context) (*stream, error) {
 		follower: f, conn: conn, slot: "querycache_" + strings.ToLower(rand.Text()), reticent: true,
 		commits: make(chan commit, maxCommits), progress: make(chan struct{}, 1),
 	}
-	s.catalog = catalog.NewMonitor(catalog.MonitorConfig{
-		Connect: f.connect, Versions: f.insides.Versions, Interval: f.insides.SchemaInterval, Failed: f.insides.Report,
-		Loaded: func() {}, Checked: func() {},
-		Changed: func() { f.insides.Invalidate(version.Everything(), nil, "the schema or the server changed") },
-	})
+	s.catalog = f.target.MonitorCatalog(f.connect)
 	if err := s.start(ctx); err != nil {
 		s.close()
 		return nil, f.withRemedy(err)

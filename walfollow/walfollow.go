@@ -20,7 +20,7 @@ import (
 	"github.com/jackc/pgx/v5"
 
 	"github.com/querycache/querycache"
-	"github.com/querycache/querycache/internal/bridge"
+	"github.com/querycache/querycache/internal/follow"
 	"github.com/querycache/querycache/providers"
 )
 
@@ -45,7 +45,7 @@ type Follower struct {
 	config   Config
 	server   *pgx.ConnConfig
 	cache    *querycache.Cache
-	insides  bridge.Insides
+	target   follow.Target
 	database uint64
 	// name is that of the vouch and of the leader's lock.
 	name, owner string
@@ -73,14 +73,12 @@ func Start(ctx context.Context, cache *querycache.Cache, config Config) (*Follow
 		return nil, fmt.Errorf("querycache: walfollow: %w", err)
 	}
 	f.name = fmt.Sprintf("wal%x%x", f.database, xxhash.Sum64String(config.Publication))
-	if f.insides.Feed != nil {
-		f.insides.Feed.Join(ctx)
-	}
+	f.target.Join(ctx)
 
 	life, stop := context.WithCancel(context.Background())
 	f.stop = stop
 	started := make(chan error, 1)
-	if !f.insides.Spawn(func() { f.run(life, started) }) {
+	if !f.target.Go(life, func(ctx context.Context) { f.run(ctx, started) }) {
 		stop()
 		return nil, errors.New("querycache: walfollow: the cache is closed")
 	}
@@ -99,11 +97,8 @@ func newFollower(cache *querycache.Cache, config Config) (*Follower, error) {
 	if cache == nil {
 		return nil, errors.New("the cache is nil")
 	}
-	f := &Follower{cache: cache, insides: bridge.Open(cache), owner: rand.Text(), done: make(chan struct{}), warned: map[string]bool{}}
-	least := 10 * time.Millisecond
-	if f.insides.Feed != nil {
-		least = max(least, f.insides.MaxStaleness/2)
-	}
+	f := &Follower{cache: cache, target: follow.TargetOf(cache), owner: rand.Text(), done: make(chan struct{}), warned: map[string]bool{}}
+	least := max(10*time.Millisecond, f.target.MinLag())
 	config.MaxLag, config.MaxRetainedBytes = cmp.Or(config.MaxLag, max(time.Second, least)), cmp.Or(config.MaxRetainedBytes, 1<<30)
 	switch {
 	case config.DSN == "":
@@ -155,10 +150,10 @@ func (f *Follower) vouch(until time.Duration) {
 	f.mu.Lock()
 	defer f.mu.Unlock()
 	f.until, f.vouched = max(f.until, until), true
-	f.insides.Vouches.Give(providers.Vouch{Name: f.name, Until: f.until, Slots: f.coverage.Load().gated})
+	f.target.TableLeases().Give(providers.Vouch{Name: f.name, Until: f.until, Slots: f.coverage.Load().gated})
 }
 
-func (f *Follower) now() time.Duration { return time.Since(f.insides.Started) }
+func (f *Follower) now() time.Duration { return f.target.Now() }
 
 // warn reports something once.
 func (f *Follower) warn(format, table string) {
@@ -167,6 +162,6 @@ func (f *Follower) warn(format, table string) {
 	f.warned[format+table] = true
 	f.mu.Unlock()
 	if !again {
-		f.insides.Report(fmt.Errorf("querycache: walfollow: "+format, table))
+		f.target.Report(fmt.Errorf("querycache: walfollow: "+format, table))
 	}
 }

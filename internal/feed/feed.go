@@ -30,10 +30,10 @@ type Config struct {
 	// Started is the origin of the times that LeasedAt is given.
 	Started time.Time
 	// Versions is bumped for what other instances invalidate, and Applied is told afterwards.
-	Versions *version.Table
-	Vouches  *tablelease.Set
-	Applied  func(slots []version.Slot)
-	Failed   func(error)
+	Versions    *version.Table
+	TableLeases *tablelease.Set
+	Applied     func(slots []version.Slot)
+	Failed      func(error)
 }
 
 // A Feed is safe for concurrent use. It does nothing until it is joined or has something to send.
@@ -96,6 +96,9 @@ func (f *Feed) now() time.Duration { return time.Since(f.config.Started) }
 // LeasedAt reports whether entries may be served. Ask it before checking an entry's versions:
 // a lease is renewed only after they have been brought up to date.
 func (f *Feed) LeasedAt(now time.Duration) bool { return now < time.Duration(f.leaseEnd.Load()) }
+
+// LeaseLength returns Config.Lease.
+func (f *Feed) LeaseLength() time.Duration { return f.config.Lease }
 
 // Join makes the instance take a lease, and waits a short while for the first one. A process that
 // only sends does not join, so that it can exit at any time without disturbing the others.
@@ -180,7 +183,7 @@ func (f *Feed) sync(ctx context.Context, leave bool) {
 	request := providers.SyncRequest{
 		Instance: f.id, Applied: f.mirror.Position, Leave: leave, Await: r.await, Slots: f.outbox.take(sent - f.renewEvery()),
 	}
-	request.Vouches, request.Withdrawn = f.config.Vouches.Outgoing(f.mirror.clockOffset - f.mirror.clockError)
+	request.Vouches, request.Withdrawn = f.config.TableLeases.Outgoing(f.mirror.clockOffset - f.mirror.clockError)
 	if f.member && !leave {
 		request.Lease, timeout = f.config.Lease, max(f.config.Lease, time.Second)
 	}
@@ -227,7 +230,7 @@ func (f *Feed) applyReplyLocked(request providers.SyncRequest, reply providers.S
 			return applied, errors.New("its reply left a gap in the feed")
 		}
 		f.mirror.clockOffset, f.mirror.clockError = reply.Clock-sent, f.now()-sent
-		f.config.Vouches.Incoming(request, reply, f.mirror.clockOffset)
+		f.config.TableLeases.Incoming(request, reply, f.mirror.clockOffset)
 		f.leaseEnd.Store(int64(sent + request.Lease))
 		if f.reported = 0; request.Applied.Epoch == reply.Epoch {
 			f.reported = request.Applied.Seq
