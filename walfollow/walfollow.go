@@ -150,7 +150,7 @@ func (f *Follower) vouch(until time.Duration) {
 	f.mu.Lock()
 	defer f.mu.Unlock()
 	f.until, f.vouched = max(f.until, until), true
-	f.target.TableLeases().Give(providers.Vouch{Name: f.name, Until: f.until, Slots: f.coverage.Load().gated})
+	f.target.TableLeases().Grant(providers.Vouch{Name: f.name, Until: f.until, Slots: f.coverage.Load().gated})
 }
 
 func (f *Follower) now() time.Duration { return f.target.Now() }

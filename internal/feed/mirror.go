@@ -7,74 +7,94 @@ import (
 	"github.com/querycache/querycache/providers"
 )
 
-// A mirror is the instance's copy of the shared versions. Entries in the shared tier are checked
-// against it, and those in memory against the instance's own version.Table.
+// A mirror is the instance's copy of the store's versions. Entries in the shared tier are checked
+// against it, and those in memory against the instance's own version.Table. It is guarded by the
+// state's mutex.
 type mirror struct {
-	providers.Position
+	// self is the instance's name in the store.
+	self string
+	// position is how far the feed has been applied, with nothing left out. No epoch is zero, so the
+	// zero position is that of an empty mirror.
+	position providers.Position
+	// versions has the Seq of each slot's last invalidation. It is nil until the first reply.
 	versions []uint64
 	// clockOffset turns the instance's time into the store's. It is too large by at most clockError.
 	clockOffset, clockError time.Duration
 }
 
-// catchUp applies a reply, and returns the slots that others have invalidated.
-func (m *mirror) catchUp(reply providers.SyncReply, self string) (slots []version.Slot) {
-	switch {
-	case len(reply.Versions) != providers.Slots:
-		for _, missed := range reply.Missed {
-			if reply.Epoch == m.Epoch {
-				slots = append(slots, m.apply(missed, self)...)
-			}
-		}
-	case reply.Epoch != m.Epoch:
-		m.Position, m.versions = reply.Position, reply.Versions
-		return version.Everything()
-	case reply.Seq > m.Seq:
-		for slot, seq := range reply.Versions {
-			if seq > m.Seq {
-				slots = append(slots, version.Slot(slot))
-			}
-		}
-		m.Position, m.versions = reply.Position, reply.Versions
-	}
-	return slots
+func (m *mirror) isEmpty() bool { return m.position.Epoch == 0 }
+
+// reset empties the mirror, so that the store's next reply has all the versions.
+func (m *mirror) reset() { m.position = providers.Position{} }
+
+// hasReached reports whether the feed has been applied at least this far, in the same epoch.
+func (m *mirror) hasReached(position providers.Position) bool {
+	return m.position.Epoch == position.Epoch && m.position.Seq >= position.Seq
 }
 
-// apply takes the next invalidation, and ignores any other.
-func (m *mirror) apply(next providers.Invalidation, self string) (slots []version.Slot) {
-	if next.Seq != m.Seq+1 || m.versions == nil {
+// invalidatedSince must not be called on an empty mirror. The store has no version.AnyTable, which
+// wraps round to version.All.
+func (m *mirror) invalidatedSince(slot version.Slot, seq uint64) bool {
+	return m.versions[slot%version.Slots] > seq
+}
+
+// setClock takes a reading of the store's clock, which was made at some time between the sending of
+// a request and the arrival of its reply.
+func (m *mirror) setClock(storeTime, sentAt, receivedAt time.Duration) {
+	m.clockOffset = storeTime - sentAt
+	m.clockError = receivedAt - sentAt
+}
+
+// catchUp applies a reply, and returns the slots to bump in the instance's own versions. The mirror
+// falls short of the reply's position if the reply leaves something out.
+func (m *mirror) catchUp(reply providers.SyncReply) []version.Slot {
+	if len(reply.Versions) == providers.Slots {
+		return m.replaceVersions(reply.Position, reply.Versions)
+	}
+	if reply.Epoch != m.position.Epoch {
 		return nil
 	}
-	m.Seq = next.Seq
-	for _, slot := range next.Slots {
-		if m.versions[slot%providers.Slots] = next.Seq; next.From != self {
-			slots = append(slots, slot%providers.Slots)
-		}
+	var slots []version.Slot
+	for _, missed := range reply.Missed {
+		slots = append(slots, m.apply(missed)...)
 	}
 	return slots
 }
 
-// Position returns how far the feed has been applied. Taken before a query is sent, it is the
-// stamp of the result in the shared tier.
-func (f *Feed) Position() providers.Position {
-	f.mu.Lock()
-	defer f.mu.Unlock()
-	return f.mirror.Position
-}
-
-// Current reports that none of the slots has been invalidated since stamp, counting what this
-// instance has yet to send. It also gives the store's time, by which shared entries age.
-func (f *Feed) Current(stamp providers.Position, lists ...[]version.Slot) (clock time.Duration, current bool) {
-	f.mu.Lock()
-	defer f.mu.Unlock()
-	if stamp.Epoch != f.mirror.Epoch || stamp.Epoch == 0 {
-		return 0, false
+// replaceVersions takes all the store's versions, and returns the slots that have changed. It
+// cannot tell who invalidated them, so the instance's own are among them.
+func (m *mirror) replaceVersions(position providers.Position, versions []uint64) (changed []version.Slot) {
+	if m.hasReached(position) {
+		return nil // Notices have overtaken the reply.
 	}
-	for _, slots := range lists {
-		for _, slot := range slots {
-			if f.mirror.versions[slot%version.Slots] > stamp.Seq || f.outbox.holds(slot) {
-				return 0, false
+	if position.Epoch == m.position.Epoch {
+		for slot, seq := range versions {
+			if seq > m.position.Seq {
+				changed = append(changed, version.Slot(slot))
 			}
 		}
+	} else {
+		// The old epoch may have ended with invalidations that never arrived.
+		changed = version.Everything()
 	}
-	return f.now() + f.mirror.clockOffset, true
+	m.position = position
+	m.versions = versions
+	return changed
+}
+
+// apply takes the next invalidation of the feed, and ignores any other. It returns the slots unless
+// this instance sent them, in which case its own versions have them already.
+func (m *mirror) apply(next providers.Invalidation) (slots []version.Slot) {
+	if m.versions == nil || next.Seq != m.position.Seq+1 {
+		return nil
+	}
+	m.position.Seq = next.Seq
+	for _, slot := range next.Slots {
+		slot %= providers.Slots // A faulty provider must not cause a panic.
+		m.versions[slot] = next.Seq
+		if next.From != m.self {
+			slots = append(slots, slot)
+		}
+	}
+	return slots
 }
