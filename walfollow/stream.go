@@ -5,9 +5,7 @@ import (
 	"crypto/rand"
 	"errors"
 	"fmt"
-	"io"
 	"net"
-	"strconv"
 	"strings"
 	"sync"
 	"sync/atomic"
@@ -22,88 +20,96 @@ import (
 )
 
 const (
-	// slotTimeout bounds the wait for a slot, which holds log back while it waits for transactions.
-	slotTimeout = time.Minute
-	// maxCommits bounds the commits that wait to be applied. Past it the stream waits.
-	maxCommits = 4096
+	// startTimeout bounds the wait for a replication slot, which holds log back while it waits for
+	// the transactions that are under way.
+	startTimeout = time.Minute
+	// maxQueuedCommits bounds the commits that wait to be applied. Past it the stream waits.
+	maxQueuedCommits = 4096
 )
 
-// A place is a position in the log, with a time by the server's clock in microseconds. The time
-// tells a sender that has nothing to send from one that is stuck, or whose messages are.
-type place struct {
-	lsn   pglogrepl.LSN
-	clock int64
+// A position is a place in the log, with a time by the server's clock. The time tells a WAL sender
+// that has nothing to send from one that is stuck, or whose messages are.
+type position struct {
+	lsn          pglogrepl.LSN
+	serverMicros int64
 }
 
-// A stream reads the log through a temporary slot.
+// A stream reads the log through a temporary replication slot. One goroutine calls read and then
+// close. The applier's goroutine calls take, reached and ping.
 type stream struct {
-	follower *Follower
-	conn     *pgconn.PgConn
-	slot     string
-	catalog  *catalog.Monitor
+	*parts
+	conn            *pgconn.PgConn
+	replicationSlot string
+	// catalog tells the decoder which columns are keys.
+	catalog *catalog.Monitor
 
 	commits chan commit
-	// progress is signalled when there is something new to take.
-	progress chan struct{}
-	// passed is how far the log has been read, and when the server sent that.
-	passed atomic.Pointer[place]
-	// heard is when the last message came.
-	heard atomic.Int64
+	// advanced is signalled when there is something new to take.
+	advanced chan struct{}
+	// position is how far the log has been read, and when the server sent that.
+	position atomic.Pointer[position]
+	// lastMessageAt is when the server was last heard from, as a time.Duration by the target's clock.
+	lastMessageAt atomic.Int64
 
-	mu sync.Mutex // for writing to conn
-	// reticent keeps the position from the server.
-	reticent bool
+	// mu is held for writing to conn, which both goroutines do.
+	mu sync.Mutex
+	// mayBeSynchronous reports that the server could pick the follower as a synchronous standby. It is
+	// taken to be so until the first ping says otherwise.
+	mayBeSynchronous bool
 }
 
-func (f *Follower) connectForReplication(ctx context.Context) (*pgconn.PgConn, error) {
-	config := f.server.Config.Copy()
-	config.RuntimeParams["replication"] = "database"
-	// The server drops the slot of a follower that has frozen, whatever its own setting is.
-	config.RuntimeParams["wal_sender_timeout"] = strconv.FormatInt((3 * f.patience()).Milliseconds(), 10)
-	ctx, cancel := context.WithTimeout(ctx, f.patience())
-	defer cancel()
-	conn, err := pgconn.ConnectConfig(ctx, config)
-	return conn, f.withRemedy(err)
-}
-
-func (f *Follower) openStream(ctx context.Context) (*stream, error) {
-	conn, err := f.connectForReplication(ctx)
+// openStream returns a stream that will get every commit from now on.
+func openStream(ctx context.Context, p *parts) (*stream, error) {
+	conn, err := p.server.connectForReplication(ctx)
 	if err != nil {
 		return nil, err
 	}
 	s := &stream{
-		follower: f, conn: conn, slot: "querycache_" + strings.ToLower(rand.Text()), reticent: true,
-		commits: make(chan commit, maxCommits), progress: make(chan struct{}, 1),
+		parts:            p,
+		conn:             conn,
+		replicationSlot:  "querycache_" + strings.ToLower(rand.Text()),
+		catalog:          p.target.MonitorCatalog(p.server.connect),
+		commits:          make(chan commit, maxQueuedCommits),
+		advanced:         make(chan struct{}, 1),
+		mayBeSynchronous: true,
 	}
-	s.catalog = f.target.MonitorCatalog(f.connect)
 	if err := s.start(ctx); err != nil {
 		s.close()
-		return nil, f.withRemedy(err)
+		return nil, p.server.withRemedy(err)
 	}
 	return s, nil
 }
 
+// start makes the replication slot, and has the server send from its first position.
 func (s *stream) start(ctx context.Context) error {
-	ctx, cancel := context.WithTimeout(ctx, slotTimeout)
+	ctx, cancel := context.WithTimeout(ctx, startTimeout)
 	defer cancel()
-	// Without a catalog every change invalidates everything, which is safe.
-	if snapshot, err := s.catalog.Await(ctx); err == nil && snapshot.Session.Database != s.follower.database {
+	// An error is no reason to stop. Without a catalog every change invalidates everything.
+	snapshot, err := s.catalog.Await(ctx)
+	if err == nil && snapshot.Session.Database != s.publication.database {
 		return errors.New("Config.DSN now leads to another database: start a new follower")
 	}
-	slot, err := pglogrepl.CreateReplicationSlot(ctx, s.conn, s.slot, "pgoutput",
-		pglogrepl.CreateReplicationSlotOptions{Temporary: true, SnapshotAction: "NOEXPORT_SNAPSHOT", Mode: pglogrepl.LogicalReplication})
+
+	created, err := pglogrepl.CreateReplicationSlot(ctx, s.conn, s.replicationSlot, "pgoutput", pglogrepl.CreateReplicationSlotOptions{
+		Temporary:      true,
+		SnapshotAction: "NOEXPORT_SNAPSHOT",
+		Mode:           pglogrepl.LogicalReplication,
+	})
 	if err != nil {
 		return fmt.Errorf("making a replication slot: %w", err)
 	}
-	from, err := pglogrepl.ParseLSN(slot.ConsistentPoint)
+	from, err := pglogrepl.ParseLSN(created.ConsistentPoint)
 	if err != nil {
 		return err
 	}
-	s.passed.Store(&place{lsn: from})
-	s.heard.Store(int64(s.follower.now()))
-	publication := strings.ReplaceAll(pgx.Identifier{s.follower.config.Publication}.Sanitize(), "'", "''")
-	return pglogrepl.StartReplication(ctx, s.conn, s.slot, from, pglogrepl.StartReplicationOptions{
-		Mode: pglogrepl.LogicalReplication, PluginArgs: []string{"proto_version '1'", "publication_names '" + publication + "'"},
+	s.position.Store(&position{lsn: from})
+	s.lastMessageAt.Store(int64(s.target.Now()))
+
+	// The option is a list of identifiers inside a string literal, so the name is quoted twice.
+	names := strings.ReplaceAll(pgx.Identifier{s.publication.name}.Sanitize(), "'", "''")
+	return pglogrepl.StartReplication(ctx, s.conn, s.replicationSlot, from, pglogrepl.StartReplicationOptions{
+		Mode:       pglogrepl.LogicalReplication,
+		PluginArgs: []string{"proto_version '1'", "publication_names '" + names + "'"},
 	})
 }
 
@@ -114,37 +120,26 @@ func (s *stream) close() {
 	hangUp(s.conn)
 }
 
-// hangUp closes a replication connection, and waits briefly for the server to close its end, which
-// it does once the sender and its slot are free. They go with the connection however that ends.
-func hangUp(conn *pgconn.PgConn) {
-	deadline := time.Now().Add(time.Second)
-	if socket := conn.Conn(); !conn.IsClosed() && socket.SetDeadline(deadline) == nil {
-		if conn.Frontend().Send(&pgproto3.Terminate{}); conn.Frontend().Flush() == nil {
-			_, _ = io.Copy(io.Discard, socket)
-		}
-	}
-	ctx, cancel := context.WithDeadline(context.Background(), deadline)
-	defer cancel()
-	_ = conn.Close(ctx)
-}
-
 // read decodes the log until the connection fails or ctx ends.
 func (s *stream) read(ctx context.Context) error {
+	// The frontend is used directly, since pgconn would not let ping write during a read. It knows
+	// nothing of contexts, so a deadline has to interrupt it.
 	socket := s.conn.Conn()
-	defer context.AfterFunc(ctx, func() { _ = socket.SetDeadline(time.Now()) })()
-	d := decoder{stream: s, tables: map[uint32]*table{}}
+	stop := context.AfterFunc(ctx, func() { _ = socket.SetDeadline(time.Now()) })
+	defer stop()
+
+	d := newDecoder(s.catalog.Await, s.enqueue)
 	for ctx.Err() == nil {
-		// The frontend is used directly, since pgconn would not let ping write during a read.
 		received, err := s.conn.Frontend().Receive()
 		if err != nil {
 			return fmt.Errorf("reading the log: %w", err)
 		}
-		s.heard.Store(int64(s.follower.now()))
+		s.lastMessageAt.Store(int64(s.target.Now()))
 		switch m := received.(type) {
 		case *pgproto3.CopyData:
-			err = s.handle(ctx, &d, m.Data)
+			err = s.handleCopyData(ctx, d, m.Data)
 		case *pgproto3.ErrorResponse:
-			err = s.follower.withRemedy(pgconn.ErrorResponseToPgError(m))
+			err = s.server.withRemedy(pgconn.ErrorResponseToPgError(m))
 		case *pgproto3.CopyDone, *pgproto3.CommandComplete:
 			err = errors.New("the server is shutting down")
 		}
@@ -155,21 +150,26 @@ func (s *stream) read(ctx context.Context) error {
 	return ctx.Err()
 }
 
-func (s *stream) handle(ctx context.Context, d *decoder, data []byte) error {
-	switch {
-	case len(data) == 0:
-	case data[0] == pglogrepl.PrimaryKeepaliveMessageByteID:
+// handleCopyData takes one message of the streaming replication protocol.
+func (s *stream) handleCopyData(ctx context.Context, d *decoder, data []byte) error {
+	if len(data) == 0 {
+		return nil
+	}
+	switch data[0] {
+	case pglogrepl.PrimaryKeepaliveMessageByteID:
 		keepalive, err := pglogrepl.ParsePrimaryKeepaliveMessage(data[1:])
 		if err != nil {
 			return err
 		}
-		if !d.open {
+		// A transaction is sent only after its commit. A keepalive in the middle of one must not
+		// advance the position, or a heartbeat could be proved with that commit still half read.
+		if !d.inTransaction {
 			s.advance(keepalive.ServerWALEnd, keepalive.ServerTime)
 		}
 		if keepalive.ReplyRequested {
-			return s.report(false)
+			return s.sendStatus(pglogrepl.StandbyStatusUpdate{})
 		}
-	case data[0] == pglogrepl.XLogDataByteID:
+	case pglogrepl.XLogDataByteID:
 		log, err := pglogrepl.ParseXLogData(data[1:])
 		if err != nil {
 			return err
@@ -179,8 +179,8 @@ func (s *stream) handle(ctx context.Context, d *decoder, data []byte) error {
 	return nil
 }
 
-// committed hands a commit over to be applied.
-func (s *stream) committed(ctx context.Context, c commit, end pglogrepl.LSN, sent time.Time) {
+// enqueue hands a commit over to be applied, and only then advances past it: see take.
+func (s *stream) enqueue(ctx context.Context, c commit, end pglogrepl.LSN, sentAt time.Time) {
 	if len(c.slots) > 0 {
 		select {
 		case s.commits <- c:
@@ -188,47 +188,57 @@ func (s *stream) committed(ctx context.Context, c commit, end pglogrepl.LSN, sen
 			return
 		}
 	}
-	s.advance(end, sent)
+	s.advance(end, sentAt)
 }
 
-func (s *stream) advance(to pglogrepl.LSN, sent time.Time) {
-	s.passed.Store(&place{max(s.reached().lsn, to), sent.UnixMicro()})
+func (s *stream) advance(to pglogrepl.LSN, sentAt time.Time) {
+	s.position.Store(&position{lsn: max(s.reached().lsn, to), serverMicros: sentAt.UnixMicro()})
 	select {
-	case s.progress <- struct{}{}:
+	case s.advanced <- struct{}{}:
 	default:
 	}
 }
 
-func (s *stream) reached() place { return *s.passed.Load() }
+func (s *stream) reached() position { return *s.position.Load() }
 
 // take returns the commits that have been read, which include all up to reached.
-func (s *stream) take() (commits []commit, reached place) {
+//
+// It reads the position before it empties the queue. The other way round, this could happen:
+//
+//  1. The applier finds the queue empty.
+//  2. The reader queues a commit, and advances past it.
+//  3. The applier reads that position, and extends the table lease without having seen the commit.
+func (s *stream) take() (commits []commit, reached position) {
 	reached = s.reached()
-	for range len(s.commits) {
+	queued := len(s.commits)
+	for range queued {
 		commits = append(commits, <-s.commits)
 	}
 	return commits, reached
 }
 
-// ping lets the slot advance, and asks the server how far it has sent.
-//
-// A follower that the server could pick as a synchronous standby keeps its position to itself, so
-// that no commit waits for it or counts on it. Its slot is then renewed at MaxRetainedBytes.
-func (s *stream) ping(reticent bool) error {
-	if s.follower.now()-time.Duration(s.heard.Load()) > 3*s.follower.patience() {
+// ping lets the replication slot advance, and asks the server how far it has sent. standbyNames is
+// the server's present synchronous_standby_names.
+func (s *stream) ping(standbyNames string) error {
+	silence := s.target.Now() - time.Duration(s.lastMessageAt.Load())
+	if silence > s.server.silenceLimit() {
 		return errors.New("the server has gone silent")
 	}
 	s.mu.Lock()
-	s.reticent = reticent
+	s.mayBeSynchronous = couldBeSynchronous(standbyNames)
 	s.mu.Unlock()
-	return s.report(true)
+	return s.sendStatus(pglogrepl.StandbyStatusUpdate{ReplyRequested: true})
 }
 
-func (s *stream) report(wantReply bool) error {
+// sendStatus adds the stream's position to a status update, and sends it.
+//
+// A follower that the server could pick as a synchronous standby keeps its position to itself, so
+// that no commit waits for it or counts on it. Its replication slot then never advances, and is
+// replaced at MaxRetainedBytes.
+func (s *stream) sendStatus(status pglogrepl.StandbyStatusUpdate) error {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	status := pglogrepl.StandbyStatusUpdate{ReplyRequested: wantReply}
-	if !s.reticent {
+	if !s.mayBeSynchronous {
 		status.WALWritePosition = s.reached().lsn
 	}
 	if s.conn.IsClosed() {
