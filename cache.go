@@ -2,17 +2,20 @@ package querycache
 
 import (
 	"context"
-	"maps"
-	"slices"
-	"sync"
-	"sync/atomic"
 	"time"
 
 	"github.com/querycache/querycache/internal/catalog"
+	"github.com/querycache/querycache/internal/commit"
+	"github.com/querycache/querycache/internal/event"
 	"github.com/querycache/querycache/internal/feed"
 	"github.com/querycache/querycache/internal/follow"
+	"github.com/querycache/querycache/internal/plan"
+	"github.com/querycache/querycache/internal/pool"
+	"github.com/querycache/querycache/internal/request"
 	"github.com/querycache/querycache/internal/tablelease"
+	"github.com/querycache/querycache/internal/tiers"
 	"github.com/querycache/querycache/internal/version"
+	"github.com/querycache/querycache/internal/workers"
 	"github.com/querycache/querycache/providers"
 	"github.com/querycache/querycache/providers/memstore"
 )
@@ -22,40 +25,25 @@ import (
 type Cache struct {
 	followHandle
 
+	// None of these changes after New. Each part owns its state, and its package says what that is.
 	config       Config
 	declarations []catalog.Declaration
-	defaults     options
-	listened     bool // by a hook or a logger
-	// started is when New was called, and origin the same by Config.Now.
-	started, origin time.Time
-
-	versions   *version.Table
-	memory     providers.Memory
-	feed       *feed.Feed // nil without a shared tier
-	vouches    *tablelease.Set
-	history    history
-	statements *statements
-	flights    flights
-	failures   failures
-	schedule   schedule
-	counters   counters
-	// loading and storing count the work in the background.
-	loading, storing atomic.Int32
-
-	disabled, closed atomic.Bool
-	// cachesInTransactions reports that a query has been given InTransactions, or that all are.
-	cachesInTransactions atomic.Bool
-	// life ends at Close, which waits for the workers.
-	life    context.Context
-	stop    context.CancelFunc
-	workers sync.WaitGroup
-
-	mu         sync.Mutex
-	connectors map[*connector]struct{}
-
-	roomMu    sync.Mutex
-	roomUntil time.Time // see makeRoom
+	workers      *workers.Group
+	events       *event.Reporter
+	// feed is nil without a shared tier.
+	feed        *feed.Feed
+	invalidator *commit.Invalidator
+	tiers       *tiers.Tiers
+	pools       *pool.Group
+	decider     decider
+	env         request.Env
 }
+
+// followHandle is how package walfollow reaches a Cache. The alias keeps the embedded field unexported.
+type followHandle = follow.Handle
+
+// minPlannerBytes is the least memory that parsed statements get, however small Config.MaxBytes is.
+const minPlannerBytes = 1 << 20
 
 // New returns a Cache, or an error that names each field of config that is wrong.
 // It opens no connection.
@@ -64,42 +52,119 @@ func New(config Config) (*Cache, error) {
 	if err != nil {
 		return nil, err
 	}
-	c := &Cache{config: config, versions: version.NewTable(), vouches: tablelease.NewSet(), memory: config.Memory, connectors: map[*connector]struct{}{}}
-	if c.declarations, err = config.declarations(); err != nil {
+	declarations, err := config.declarations()
+	if err != nil {
 		return nil, err
 	}
-	forStatements := config.MaxBytes / 8
-	if c.memory == nil {
-		c.memory = memstore.New(config.MaxBytes - forStatements)
-	}
-	c.statements = newStatements(max(forStatements, 1<<20))
-	c.defaults, c.listened = config.Policy.defaults(), config.OnEvent != nil || config.Logger != nil
-	c.cachesInTransactions.Store(c.defaults.inTransactions)
-	c.started, c.origin = time.Now(), c.wallTime()
-	c.life, c.stop = context.WithCancel(context.Background())
+	c := &Cache{config: config, declarations: declarations, workers: workers.NewGroup(), events: newReporter(&config)}
+	versions, tableLeases := version.NewTable(), tablelease.NewSet()
+	started, life := time.Now(), c.workers.Context()
+	clock := tiers.NewClock(started, config.Now)
+
+	c.invalidator = &commit.Invalidator{Versions: versions, Events: c.events}
 	if config.Shared != nil {
 		c.feed = feed.New(feed.Config{
-			Shared: config.Shared, Lease: config.MaxStaleness / 2, Timeout: config.SharedTimeout, Strict: config.Strict,
-			Versions: c.versions, TableLeases: c.vouches, Started: c.started,
-			Applied: func(slots []version.Slot) { c.invalidated(c.life, slots, nil, causeRemote) },
-			Failed:  func(err error) { c.report(c.life, err) },
+			Shared:      config.Shared,
+			Lease:       config.MaxStaleness / 2,
+			Timeout:     config.SharedTimeout,
+			Strict:      config.Strict,
+			Versions:    versions,
+			TableLeases: tableLeases,
+			Started:     started,
+			Applied:     func(slots []version.Slot) { c.invalidator.ReportRemote(life, slots) },
+			Failed:      func(err error) { c.events.Error(life, err) },
 		})
+		c.invalidator.Feed = c.feed
 	}
-	c.followHandle = follow.NewHandle(follow.Config{
-		Versions:       c.versions,
-		TableLeases:    c.vouches,
-		Feed:           c.feed,
-		Started:        c.started,
-		SchemaInterval: config.SchemaInterval,
-		Life:           c.life,
-		Invalidate:     c.invalidate,
-		Report:         c.report,
-		Spawn:          c.spawn,
+	c.tiers = tiers.New(tiers.Config{
+		Memory:        memoryTier(&config),
+		Feed:          c.feed,
+		SharesEntries: config.sharesEntries(),
+		Versions:      versions,
+		TableLeases:   tableLeases,
+		Clock:         clock,
+		Events:        c.events,
+		Workers:       c.workers,
+		Classify:      request.Classify,
+		Mismatch: func(ctx context.Context, slots []version.Slot, tables []string) {
+			c.invalidator.Invalidate(ctx, commit.Invalidation{Slots: slots, Tables: tables, Cause: causeMismatch})
+		},
+		MaxEntryBytes:      int(config.MaxEntryBytes),
+		MaxBackgroundLoads: config.MaxBackgroundLoads,
+		MaxStaleness:       config.MaxStaleness,
+		StandbyLag:         config.StandbyLag,
 	})
-	if config.StandbyLag > 0 {
-		c.spawn(c.keepHistory)
+	c.pools = pool.NewGroup(pool.Config{
+		Versions:           versions,
+		Invalidator:        c.invalidator,
+		Feed:               c.feed,
+		Events:             c.events,
+		Workers:            c.workers,
+		Declarations:       declarations,
+		TrustHooks:         config.TrustHooks,
+		CatalogWait:        config.CatalogWait,
+		SchemaInterval:     config.SchemaInterval,
+		MaxBackgroundLoads: config.MaxBackgroundLoads,
+	})
+
+	policy := &c.config.Policy
+	c.decider = decider{
+		policy:        policy,
+		defaults:      policy.defaults(),
+		sharesEntries: config.sharesEntries(),
+		tiers:         c.tiers,
+		clock:         clock,
+		events:        c.events,
 	}
+	c.env = request.Env{
+		Planner: plan.NewPlanner(plan.Config{
+			MaxBytes:     max(plannerBytes(&config), minPlannerBytes),
+			Declarations: declarations,
+			Events:       c.events,
+			Skip:         policy.skipsText,
+			Rule:         policy.ruleOnTables,
+		}),
+		Invalidator:    c.invalidator,
+		Events:         c.events,
+		Workers:        c.workers,
+		ForBackground:  withoutObservers,
+		PerTable:       config.PerTable,
+		MaxEntryBytes:  int(config.MaxEntryBytes),
+		CatalogWait:    config.CatalogWait,
+		SchemaInterval: config.SchemaInterval,
+		CommitGrace:    config.CommitGrace,
+		Hash:           config.Hash,
+	}
+	c.env.CachesInTransactions.Store(c.decider.defaults.InTransactions)
+
+	c.followHandle = follow.NewHandle(follow.Config{
+		Versions:       versions,
+		TableLeases:    tableLeases,
+		Feed:           c.feed,
+		Started:        started,
+		SchemaInterval: config.SchemaInterval,
+		Life:           life,
+		Invalidate: func(ctx context.Context, slots []version.Slot, tables []string, cause string) feed.Announcement {
+			return c.invalidator.Invalidate(ctx, commit.Invalidation{Slots: slots, Tables: tables, Cause: cause})
+		},
+		Report: c.events.Error,
+		Spawn:  c.workers.Go,
+	})
 	return c, nil
+}
+
+// plannerBytes is the part of Config.MaxBytes that goes to parsed statements. Entries get the rest.
+func plannerBytes(config *Config) int64 { return config.MaxBytes / 8 }
+
+// memoryTier returns the store for entries in memory, or nil if none are kept there.
+func memoryTier(config *Config) providers.Memory {
+	if config.Tiers == SharedTier {
+		return nil
+	}
+	if config.Memory != nil {
+		return config.Memory
+	}
+	return memstore.New(config.MaxBytes - plannerBytes(config))
 }
 
 // Close stops the cache's goroutines and closes its own connections. Pools that were opened
@@ -107,63 +172,19 @@ func New(config Config) (*Cache, error) {
 // writes then reach no other instance, so close the pools first. It returns an error only if
 // earlier writes could still not be announced to the other instances.
 func (c *Cache) Close() error {
-	c.mu.Lock()
-	c.closed.Store(true)
-	c.mu.Unlock()
+	c.workers.Close()
 	var err error
 	if c.feed != nil {
+		// The feed closes before the workers are stopped. A commit whose outcome is still unknown
+		// is then in flight, so the feed leaves its lease to run out, and the others invalidate.
 		err = c.feed.Close()
 	}
-	c.stop()
-	for _, connector := range c.openConnectors() {
-		connector.stop()
-	}
+	c.workers.Cancel()
+	c.pools.Close()
 	c.workers.Wait()
 	return err
 }
 
-// spawn runs work on a goroutine that Close waits for. It reports false after Close.
-func (c *Cache) spawn(work func()) bool {
-	c.mu.Lock()
-	defer c.mu.Unlock()
-	if c.closed.Load() {
-		return false
-	}
-	c.workers.Go(work)
-	return true
-}
-
-func (c *Cache) openConnectors() []*connector {
-	c.mu.Lock()
-	defer c.mu.Unlock()
-	return slices.Collect(maps.Keys(c.connectors))
-}
-
 // SetEnabled switches caching off and on. While it is off, queries go to the database, and writes
 // still invalidate, here and in other instances. So nothing is stale when it comes back on.
-func (c *Cache) SetEnabled(on bool) { c.disabled.Store(!on) }
-
-func (c *Cache) wallTime() time.Time {
-	if c.config.Now != nil {
-		return c.config.Now()
-	}
-	return time.Now()
-}
-
-// now is the time since New, by the clock that measures lifetimes.
-func (c *Cache) now() time.Duration {
-	if c.config.Now != nil {
-		return c.config.Now().Sub(c.origin)
-	}
-	return time.Since(c.started)
-}
-
-// nowInStep is now, and whether the instance knows of writes made elsewhere to a query's tables,
-// as far as it has promised to. That must be asked before an entry's versions are checked.
-func (c *Cache) nowInStep(q *read) (now time.Duration, inStep bool) {
-	now = time.Since(c.started)
-	if inStep = (c.feed == nil || c.feed.LeasedAt(now)) && c.vouches.Allows(now, q.tables, q.asked); c.config.Now != nil {
-		now = c.now()
-	}
-	return now, inStep
-}
+func (c *Cache) SetEnabled(on bool) { c.tiers.SetEnabled(on) }

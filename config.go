@@ -121,8 +121,8 @@ type Function struct {
 // checked returns the configuration with its defaults, or all that is wrong with it.
 func (c Config) checked() (Config, error) {
 	var errs []error
-	refuse := func(wrong bool, field, why string) {
-		if wrong {
+	refuse := func(isWrong bool, field, why string) {
+		if isWrong {
 			errs = append(errs, fmt.Errorf("querycache: Config.%s %s", field, why))
 		}
 	}
@@ -140,46 +140,65 @@ func (c Config) checked() (Config, error) {
 	refuse(c.Tiers > SharedTier, "Tiers", "is not one of BothTiers, MemoryTier and SharedTier")
 	refuse(c.Tiers == SharedTier && c.Shared == nil, "Tiers", "is SharedTier, which needs Config.Shared")
 	refuse(c.Tiers == SharedTier && c.Memory != nil, "Tiers", "is SharedTier, which leaves Config.Memory unused: drop one of them")
-	if err := c.Policy.check(&c); err != nil {
-		refuse(true, "Policy:", err.Error())
+	if err := c.Policy.check(c.sharesEntries()); err != nil {
+		errs = append(errs, fmt.Errorf("querycache: Config.Policy: %s", err.Error()))
 	}
 
 	c.MaxBytes = cmp.Or(c.MaxBytes, 64<<20)
 	refuse(c.MaxBytes > 0 && c.MaxEntryBytes > c.MaxBytes, "MaxEntryBytes", "is more than Config.MaxBytes: lower the one or raise the other")
-	c.MaxEntryBytes = min(cmp.Or(c.MaxEntryBytes, min(1<<20, c.MaxBytes/8)), 1<<30)
+	c.MaxEntryBytes = cmp.Or(c.MaxEntryBytes, min(1<<20, c.MaxBytes/8))
 	c.SchemaInterval = cmp.Or(c.SchemaInterval, 5*time.Second)
 	c.CatalogWait = cmp.Or(c.CatalogWait, 500*time.Millisecond)
 	c.MaxStaleness = cmp.Or(c.MaxStaleness, time.Second)
 	c.SharedTimeout = cmp.Or(c.SharedTimeout, 100*time.Millisecond)
-	c.MaxBackgroundLoads = min(cmp.Or(c.MaxBackgroundLoads, 4), 1<<20)
+	c.MaxBackgroundLoads = cmp.Or(c.MaxBackgroundLoads, 4)
 	c.CommitGrace = cmp.Or(c.CommitGrace, 30*time.Second)
+	// These two are counted in 32 bits.
+	c.MaxEntryBytes = min(c.MaxEntryBytes, 1<<30)
+	c.MaxBackgroundLoads = min(c.MaxBackgroundLoads, 1<<20)
 	return c, errors.Join(errs...)
 }
 
+// sharesEntries reports whether entries are kept in a shared tier.
+func (c *Config) sharesEntries() bool { return c.Shared != nil && c.Tiers != MemoryTier }
+
+// declarations returns Functions with their names parsed.
 func (c *Config) declarations() ([]catalog.Declaration, error) {
 	var declarations []catalog.Declaration
 	for _, name := range slices.Sorted(maps.Keys(c.Functions)) {
-		f := c.Functions[name]
-		names, err := parseNames(slices.Concat([]string{name}, f.Reads, f.Writes))
+		declaration, err := declare(name, c.Functions[name])
 		if err != nil {
 			return nil, fmt.Errorf("querycache: Config.Functions: %w", err)
 		}
-		d := catalog.Declaration{Function: names[0], Reads: names[1 : 1+len(f.Reads)], Writes: names[1+len(f.Reads):]}
-		for _, setting := range f.Settings {
-			d.Settings = append(d.Settings, strings.ToLower(setting))
-		}
-		declarations = append(declarations, d)
+		declarations = append(declarations, declaration)
 	}
 	return declarations, nil
+}
+
+func declare(name string, f Function) (d catalog.Declaration, err error) {
+	if d.Function, err = analysis.ParseName(name); err != nil {
+		return d, err
+	}
+	if d.Reads, err = parseNames(f.Reads); err != nil {
+		return d, err
+	}
+	if d.Writes, err = parseNames(f.Writes); err != nil {
+		return d, err
+	}
+	for _, setting := range f.Settings {
+		d.Settings = append(d.Settings, strings.ToLower(setting))
+	}
+	return d, nil
 }
 
 func parseNames(spelled []string) ([]analysis.Name, error) {
 	names := make([]analysis.Name, len(spelled))
 	for i, s := range spelled {
-		var err error
-		if names[i], err = analysis.ParseName(s); err != nil {
+		name, err := analysis.ParseName(s)
+		if err != nil {
 			return nil, err
 		}
+		names[i] = name
 	}
 	return names, nil
 }

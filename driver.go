@@ -3,14 +3,21 @@ package querycache
 import (
 	"context"
 	"database/sql/driver"
-	"sync"
+	"errors"
 
-	"github.com/querycache/querycache/internal/backend"
+	"github.com/jackc/pgx/v5"
+
+	"github.com/querycache/querycache/internal/adapter"
+	"github.com/querycache/querycache/internal/pool"
+	"github.com/querycache/querycache/internal/sqlwrap"
 )
+
+// This file has the ways in. Each joins an adapter, which speaks some database API, to the
+// interceptor, which is the same for all. Package adapter has the contract between them.
 
 // Driver wraps a PostgreSQL driver, for [database/sql.Register].
 func (c *Cache) Driver(inner driver.Driver) driver.Driver {
-	return &wrappedDriver{cache: c, inner: inner}
+	return sqlwrap.NewDriver(inner, func(connector driver.Connector) adapter.Pool { return c.openPool(connector, nil) })
 }
 
 // Connector wraps a PostgreSQL connector, for [database/sql.OpenDB]. Beside the pool's
@@ -24,48 +31,54 @@ func (c *Cache) Connector(inner driver.Connector) driver.Connector {
 // Both must lead to the same database on the same server, or nothing is cached. The cache does
 // not close catalog. If it is nil, inner is used.
 func (c *Cache) ConnectorWithCatalog(inner, catalog driver.Connector) driver.Connector {
-	return newConnector(c, inner, catalog, c.Driver(inner.Driver()))
+	return sqlwrap.NewConnector(inner, c.Driver(inner.Driver()), c.openPool(inner, catalog))
 }
 
-type wrappedDriver struct {
+func (c *Cache) openPool(connector, forCatalog driver.Connector) adapter.Pool {
+	return interceptedPool{cache: c, pool: c.pools.Open(connector, forCatalog)}
+}
+
+// An interceptedPool gives each connection of a pool its interceptor. It implements [adapter.Pool].
+type interceptedPool struct {
 	cache *Cache
-	inner driver.Driver
-
-	mu     sync.Mutex
-	opened map[string]driver.Connector // by Open, which has no way to close them
+	pool  *pool.Pool
 }
 
-// OpenConnector implements [driver.DriverContext].
-func (d *wrappedDriver) OpenConnector(name string) (driver.Connector, error) {
-	var inner driver.Connector = backend.NamedConnector{Inner: d.inner, Name: name}
-	if opener, ok := d.inner.(driver.DriverContext); ok {
-		var err error
-		if inner, err = opener.OpenConnector(name); err != nil {
-			return nil, err
-		}
-	}
-	return newConnector(d.cache, inner, nil, d), nil
-}
-
-// Open implements [driver.Driver].
-func (d *wrappedDriver) Open(name string) (driver.Conn, error) {
-	k, err := d.connector(name)
+func (p interceptedPool) Connect(ctx context.Context) (adapter.Interceptor, error) {
+	conn, err := p.pool.Connect(ctx)
 	if err != nil {
 		return nil, err
 	}
-	return k.Connect(context.Background())
+	return newInterceptor(p.cache, conn), nil
 }
 
-func (d *wrappedDriver) connector(name string) (driver.Connector, error) {
-	d.mu.Lock()
-	defer d.mu.Unlock()
-	if k := d.opened[name]; k != nil {
-		return k, nil
+func (p interceptedPool) Close() { p.pool.Close() }
+
+// PgxConn returns the pgx connection behind the value that [database/sql.Conn.Raw] hands to its
+// callback. The cache does not see what is done with it: after CopyFrom or any other write
+// has been committed, call [Cache.InvalidateTables].
+func PgxConn(ctx context.Context, driverConn any) (*pgx.Conn, error) {
+	i, err := interceptorOf(driverConn)
+	if err != nil {
+		return nil, err
 	}
-	k, err := d.OpenConnector(name)
-	if d.opened == nil {
-		d.opened = map[string]driver.Connector{}
+	conn := i.conn
+	if err := conn.Ready(ctx); err != nil {
+		return nil, err
 	}
-	d.opened[name] = k
-	return k, err
+	if conn.Pgx() == nil {
+		return nil, errors.New("querycache: the wrapped driver is not pgx: wrap pgx's stdlib driver to reach a *pgx.Conn")
+	}
+	conn.Session.FollowUnseen()
+	conn.Touch()
+	return conn.Pgx(), nil
+}
+
+// interceptorOf returns the interceptor of the value that [database/sql.Conn.Raw] hands to its callback.
+func interceptorOf(driverConn any) (*interceptor, error) {
+	i, ok := sqlwrap.Unwrap(driverConn).(*interceptor)
+	if !ok {
+		return nil, errors.New("querycache: the connection is not the cache's: open the pool with Cache.Driver or Cache.Connector")
+	}
+	return i, nil
 }

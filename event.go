@@ -1,13 +1,12 @@
 package querycache
 
 import (
-	"cmp"
 	"context"
-	"fmt"
 	"log/slog"
 	"slices"
 
 	"github.com/querycache/querycache/internal/backend"
+	"github.com/querycache/querycache/internal/event"
 )
 
 // EventKind says what an [Event] reports. Later releases may add kinds.
@@ -50,55 +49,69 @@ type Event struct {
 	Err error
 }
 
-// note counts an event of a query, and tells whoever listens.
-func (c *Cache) note(ctx context.Context, r *request, e Event) {
-	cmp.Or(r.plan.counters, &c.counters.rest).count(e.Kind, e.Tier)
-	if c.listened || len(r.marks.observers) > 0 {
-		e.SQL, e.Tables = r.statement.text.Shape, r.plan.tables
-		c.emit(ctx, r.marks, e)
+// publicEvent returns an event as the user sees it.
+func publicEvent(e event.Event) Event {
+	public := Event{Kind: publicKinds[e.Kind], SQL: e.SQL, Tables: e.Tables, All: e.All, Reason: e.Reason, Err: e.Err}
+	switch e.Kind {
+	case event.MemoryHit:
+		public.Tier = MemoryTier
+	case event.SharedHit:
+		public.Tier = SharedTier
+	}
+	return public
+}
+
+var publicKinds = [...]EventKind{
+	event.MemoryHit:   EventHit,
+	event.SharedHit:   EventHit,
+	event.Miss:        EventMiss,
+	event.Bypassed:    EventBypassed,
+	event.Stale:       EventStale,
+	event.Stored:      EventStored,
+	event.Refreshed:   EventRefreshed,
+	event.Mismatch:    EventMismatch,
+	event.Invalidated: EventInvalidated,
+	event.Error:       EventError,
+}
+
+// listeners are the user's ways to hear of events. Either may be nil.
+type listeners struct {
+	onEvent func(context.Context, Event)
+	logger  *slog.Logger
+	// reporter counts their panics.
+	reporter *event.Reporter
+}
+
+// newReporter returns a reporter that tells the configured listeners, and each context's observers.
+func newReporter(config *Config) *event.Reporter {
+	l := &listeners{onEvent: config.OnEvent, logger: config.Logger}
+	l.reporter = event.NewReporter(l.deliver, l.onEvent != nil || l.logger != nil)
+	return l.reporter
+}
+
+func (l *listeners) deliver(ctx context.Context, internal event.Event) {
+	e := publicEvent(internal)
+	for _, observe := range callerOf(ctx).observers {
+		l.tell(observe, e)
+	}
+	if l.onEvent != nil {
+		l.tell(func(e Event) { l.onEvent(ctx, e) }, e)
+	}
+	if l.logger != nil {
+		l.tell(func(e Event) { logEvent(ctx, l.logger, e) }, e)
 	}
 }
 
-func (c *Cache) bypassed(ctx context.Context, r *request, reason string) {
-	c.note(ctx, r, Event{Kind: EventBypassed, Reason: reason})
-}
-
-// report counts a fault that the cache has worked around.
-func (c *Cache) report(ctx context.Context, err error) {
-	c.counters.errors.Add(1)
-	c.emit(ctx, marksOf(ctx), Event{Kind: EventError, Err: err})
-}
-
-func (c *Cache) emit(ctx context.Context, m *marks, e Event) {
-	deliver := func(hook func(Event)) {
-		defer func() {
-			if recover() != nil {
-				c.counters.errors.Add(1)
-			}
-		}()
-		own := e
-		own.Tables = slices.Clone(e.Tables)
-		hook(own)
-	}
-	for _, observe := range m.observers {
-		deliver(observe)
-	}
-	if c.config.OnEvent != nil {
-		deliver(func(e Event) { c.config.OnEvent(ctx, e) })
-	}
-	if c.config.Logger != nil {
-		deliver(func(e Event) { logEvent(ctx, c.config.Logger, e) })
-	}
-}
-
-// shield runs a callback of the user's, and reports a panic instead of passing it on.
-func (c *Cache) shield(ctx context.Context, name string, callback func()) {
+// tell gives one listener its own copy of an event. A panic is only counted, since reporting it would
+// call the listener again.
+func (l *listeners) tell(listener func(Event), e Event) {
 	defer func() {
-		if p := recover(); p != nil {
-			c.report(ctx, fmt.Errorf("querycache: %s panicked: %v", name, p))
+		if recover() != nil {
+			l.reporter.CountError()
 		}
 	}()
-	callback()
+	e.Tables = slices.Clone(e.Tables)
+	listener(e)
 }
 
 func logEvent(ctx context.Context, logger *slog.Logger, e Event) {
@@ -110,20 +123,27 @@ func logEvent(ctx context.Context, logger *slog.Logger, e Event) {
 		return
 	}
 	var attrs []slog.Attr
-	add := func(present bool, attr slog.Attr) {
-		if present {
-			attrs = append(attrs, attr)
-		}
+	if e.SQL != "" {
+		attrs = append(attrs, slog.String("sql", e.SQL))
 	}
-	add(e.SQL != "", slog.String("sql", e.SQL))
-	add(len(e.Tables) > 0, slog.Any("tables", e.Tables))
-	add(e.Kind == EventHit, slog.String("tier", e.Tier.String()))
-	add(e.All, slog.Bool("all", true))
-	add(e.Reason != "", slog.String("reason", e.Reason))
-	if state := backend.SQLState(e.Err); state != "" && e.SQL != "" {
-		add(true, slog.String("sqlstate", state)) // the message may quote an argument
-	} else {
-		add(e.Err != nil, slog.Any("error", e.Err))
+	if len(e.Tables) > 0 {
+		attrs = append(attrs, slog.Any("tables", e.Tables))
+	}
+	if e.Kind == EventHit {
+		attrs = append(attrs, slog.String("tier", e.Tier.String()))
+	}
+	if e.All {
+		attrs = append(attrs, slog.Bool("all", true))
+	}
+	if e.Reason != "" {
+		attrs = append(attrs, slog.String("reason", e.Reason))
+	}
+	// The server's message about a query may quote an argument, so only its code is logged.
+	state := backend.SQLState(e.Err)
+	if state != "" && e.SQL != "" {
+		attrs = append(attrs, slog.String("sqlstate", state))
+	} else if e.Err != nil {
+		attrs = append(attrs, slog.Any("error", e.Err))
 	}
 	logger.LogAttrs(ctx, level, "querycache: "+string(e.Kind), attrs...)
 }

@@ -2,192 +2,198 @@ package querycache
 
 import (
 	"context"
-	"database/sql/driver"
+	"database/sql"
 	"errors"
 
-	"github.com/querycache/querycache/internal/analysis"
-	"github.com/querycache/querycache/internal/backend"
-	"github.com/querycache/querycache/internal/catalog"
-	"github.com/querycache/querycache/internal/rowkey"
+	"github.com/querycache/querycache/internal/adapter"
+	"github.com/querycache/querycache/internal/option"
+	"github.com/querycache/querycache/internal/plan"
+	"github.com/querycache/querycache/internal/pool"
+	"github.com/querycache/querycache/internal/request"
 )
 
-// A request is one statement on its way through the wrapper.
-type request struct {
-	sql  string
-	args []driver.NamedValue
-	stmt *stmt // if it was prepared
-	// abort rolls back a driver.Tx whose commit is refused.
-	abort func() error
-
-	// background reports a load on one of the cache's own connections, and foreground that such
-	// a load has been tried and must not be again.
-	background, foreground bool
-
-	// These are set by analyze.
-	marks     *marks
-	statement *statement
-	values    []driver.NamedValue // the values of $1, $2 and so on
-	plan      *plan
-	catalog   *catalog.Snapshot
-	noCatalog error
-	lookupErr error // from a lookup on the user's connection
-	recoded   bool  // the session may not be in UTF-8
-	named     bool  // sql is the name under which pgx has prepared the statement
-	// bindings are those of the statement as it would be prepared now. If outdated, the connection
-	// may have kept it with an earlier meaning, and the plan allows for that.
-	bindings []catalog.Binding
-	outdated bool
-	// unplanned is what to review later, if the plan is guessed.
-	unplanned *analysis.Statement
-	// private reports that its entry is this connection's alone. It is set with the key.
-	private bool
+// An interceptor takes each statement of one connection from its arrival to its answer.
+// It implements [adapter.Interceptor], and is used by one goroutine at a time.
+type interceptor struct {
+	cache *Cache
+	conn  *pool.Conn
+	// request and read are used again for every statement.
+	request *request.Request
+	read    *request.Read
 }
 
-func (r *request) rowValues() rowkey.Values {
-	return rowkey.Values{Args: r.values, Text: &r.statement.text, Recoded: r.recoded, Retyped: r.outdated}
+func newInterceptor(c *Cache, conn *pool.Conn) *interceptor {
+	r := request.New(&c.env, conn)
+	return &interceptor{cache: c, conn: conn, request: r, read: request.NewRead(r)}
 }
 
-// errRenewed says that connecting gave a session other than the one that was planned for.
-// It goes no further than query.
-var errRenewed = errors.New("querycache: the session was renewed")
-
-// query sends a statement that returns rows down the read path or the write path.
-func (c *conn) query(ctx context.Context, r *request) (driver.Rows, error) {
-	for !c.cache.closed.Load() {
-		if err := c.analyze(ctx, r); err != nil {
-			return nil, err
+// Query runs a statement that returns rows.
+func (i *interceptor) Query(ctx context.Context, query adapter.Query) error {
+	i.request.StartQuery(query)
+	i.read.Start(query)
+	defer i.read.Finish()
+	defer i.request.Finish()
+	for !i.cache.workers.Closed() {
+		// Find out what the statement reads and writes.
+		if err := i.request.Resolve(ctx); err != nil {
+			return err
 		}
-		var rows driver.Rows
 		var err error
-		if r.plan.passive {
-			rows, err = c.readRows(ctx, r)
+		if i.request.Plan.ReadOnly {
+			err = i.readRows(ctx, query)
 		} else {
-			rows, err = c.writeRows(ctx, r)
+			err = i.writeRows(ctx, query)
 		}
-		if err == nil || !errors.Is(err, errRenewed) {
-			return rows, err
+		// Connecting is put off, so it may only now have turned out that the session is another.
+		if !errors.Is(err, request.ErrReplan) {
+			return err
 		}
 	}
-	if _, err := c.ready(ctx); err != nil {
-		return nil, err
-	}
-	return c.sendQuery(ctx, r)
+	return request.PassThrough(ctx, i.conn, query)
 }
 
-// exec runs a statement whose rows nobody wants. It is never answered from the cache.
-func (c *conn) exec(ctx context.Context, r *request) (driver.Result, error) {
-	if _, err := c.ready(ctx); err != nil {
-		return nil, err
-	}
-	if c.cache.closed.Load() {
-		return c.sendExec(ctx, r)
-	}
-	if err := c.analyze(ctx, r); err != nil {
-		return nil, err
-	}
-	if r.plan.passive {
-		return c.sendExec(ctx, r)
-	}
-	var outcome driver.Result
-	err := c.write(ctx, r, func() (err error) {
-		outcome, err = c.sendExec(ctx, r)
+// readRows is the read path: the policy, the key, the tiers.
+func (i *interceptor) readRows(ctx context.Context, query adapter.Query) error {
+	reason, err := i.keyIfCacheable(ctx)
+	if err != nil {
 		return err
+	}
+	if reason != "" {
+		return i.bypass(ctx, reason)
+	}
+	// Get decides whether this is a hit. On a miss it has i.read send the query, and stores the rows.
+	answer, err := i.cache.tiers.Get(ctx, &i.read.Query, i.read)
+	if err != nil {
+		return err
+	}
+	if answer.Bypass != "" {
+		return i.bypass(ctx, answer.Bypass)
+	}
+	if answer.Rows != nil {
+		query.Replay(answer.Rows)
+	}
+	return nil
+}
+
+// keyIfCacheable gives a query its options and its key, or says why it is not cached.
+func (i *interceptor) keyIfCacheable(ctx context.Context) (reason string, err error) {
+	reason = i.read.Uncacheable()
+	if reason != "" {
+		return reason, nil
+	}
+	caller := callerOf(ctx)
+	reason, err = i.cache.decider.decide(ctx, caller, &i.request.Bound, &i.read.Query.Options)
+	if reason != "" || err != nil {
+		return reason, err
+	}
+	return i.read.Key(ctx, &request.Wishes{
+		Lists:       [...]*option.List{&i.cache.config.Policy.options, &i.request.Statement.Directive.Options, &caller.options},
+		Scope:       caller.scope,
+		ForceReload: caller.refresh,
+		Observed:    caller.observed(),
 	})
-	return outcome, err
 }
 
-// writeRows runs a statement that changes something and returns rows. Unless they come slowly, it
-// reads them before it returns, so that the write is over however long the caller takes with them.
-func (c *conn) writeRows(ctx context.Context, r *request) (driver.Rows, error) {
-	if err := c.connect(ctx); err != nil {
-		return nil, err
+// bypass sends a query straight to the database.
+func (i *interceptor) bypass(ctx context.Context, reason string) error {
+	if err := i.connectToBypass(ctx, reason); err != nil {
+		return err
 	}
-	c.cache.bypassed(ctx, r, r.plan.Uncacheable)
-	w, err := c.beginWrite(ctx, r)
-	if err != nil {
-		return nil, err
-	}
-	returned := false
-	defer func() {
-		if !returned {
-			_ = w.end(ctx, errPanicked) // the panic goes on
-		}
-	}()
-	inner, err := c.sendQuery(ctx, r)
-	if err != nil {
-		returned = true
-		return nil, w.end(ctx, err)
-	}
-	pace := untilSlow
-	if len(r.plan.Invalidates) == 0 {
-		pace = firstPacket
-	}
-	out := c.buffer(r, inner, pace)
-	returned = true
-	if out.tail != nil {
-		out.done = func(err error) error { return w.end(ctx, err) }
-	} else {
-		out.err = w.end(ctx, out.err)
-	}
-	return out, nil
+	return i.request.Send(ctx)
 }
 
-// connect opens the connection if needed. It returns errRenewed if the session may be another
-// than the statement was planned for.
-func (c *conn) connect(ctx context.Context) error {
-	renewed, err := c.ready(ctx)
-	if renewed {
-		return errRenewed
+func (i *interceptor) connectToBypass(ctx context.Context, reason string) error {
+	if err := i.request.Connect(ctx); err != nil {
+		return err
 	}
-	return err
+	subject := i.request.Subject(callerOf(ctx).observed())
+	i.cache.events.Bypassed(ctx, &subject, reason)
+	return nil
 }
 
-func (c *conn) sendQuery(ctx context.Context, r *request) (rows driver.Rows, err error) {
-	note := c.noteSending(r, r.stmt != nil || c.driverKeeps(r))
-	if r.stmt != nil {
-		rows, err = r.stmt.sendQuery(ctx, r)
-	} else if queryer, ok := c.inner.(driver.QueryerContext); ok {
-		rows, err = queryer.QueryContext(ctx, r.sql, r.args)
-	} else {
-		err = driver.ErrSkip // database/sql prepares it instead
+// writeRows is the write path for a statement that returns rows, such as INSERT ... RETURNING.
+func (i *interceptor) writeRows(ctx context.Context, query adapter.Query) error {
+	if err := i.connectToBypass(ctx, i.request.Plan.Uncacheable); err != nil {
+		return err
 	}
-	c.sent(r, note, err)
-	return rows, err
+	var w request.Write
+	if err := w.Begin(ctx, i.request, request.WriteOptions{SkipInvalidation: callerOf(ctx).skipInvalidation}); err != nil {
+		return err
+	}
+	return w.Query(ctx, i.request, query)
 }
 
-func (c *conn) sendExec(ctx context.Context, r *request) (outcome driver.Result, err error) {
-	// Without arguments, drivers send the text as it is.
-	note := c.noteSending(r, r.stmt != nil || len(r.args) > 0 && c.driverKeeps(r))
-	if r.stmt != nil {
-		outcome, err = r.stmt.sendExec(ctx, r)
-	} else if execer, ok := c.inner.(driver.ExecerContext); ok {
-		outcome, err = execer.ExecContext(ctx, r.sql, r.args)
-	} else {
-		err = driver.ErrSkip
+// Exec runs a statement whose rows nobody wants. It is never answered from the cache.
+func (i *interceptor) Exec(ctx context.Context, call adapter.Call) error {
+	if i.cache.workers.Closed() {
+		return request.PassThrough(ctx, i.conn, call)
 	}
-	c.sent(r, note, err)
-	return outcome, err
+	if err := i.conn.Ready(ctx); err != nil {
+		return err
+	}
+	i.request.Start(call)
+	defer i.request.Finish()
+	if err := i.request.Resolve(ctx); err != nil {
+		return err
+	}
+	if i.request.Plan.ReadOnly {
+		return i.request.Send(ctx)
+	}
+	return i.write(ctx, i.request.Send, request.WriteOptions{SkipInvalidation: callerOf(ctx).skipInvalidation})
 }
 
-// driverKeeps reports whether the driver may keep a text prepared after it has run.
-func (c *conn) driverKeeps(r *request) bool {
-	hasOptions := len(r.values) != len(r.args) // one may choose another of pgx's modes
-	return c.traits.Prepares || hasOptions || r.named
+// write is the write path. Begin adds the statement's writes to its transaction's and, if the
+// statement may commit them, makes them pending. Exec sends it, and then invalidates them.
+func (i *interceptor) write(ctx context.Context, send adapter.Send, options request.WriteOptions) error {
+	var w request.Write
+	if err := w.Begin(ctx, i.request, options); err != nil {
+		return err
+	}
+	return w.Exec(ctx, send)
 }
 
-// sent notes what the outcome of a statement shows.
-func (c *conn) sent(r *request, note *preparation, err error) {
-	if err == nil {
-		c.connector.catalog.Reachable()
+// Begin takes the write path as the statement BEGIN would. So do Commit and Rollback.
+func (i *interceptor) Begin(ctx context.Context, isolation sql.IsolationLevel, begin adapter.Send) error {
+	if err := i.conn.Ready(ctx); err != nil {
+		return err
 	}
-	if note == nil {
-		return
+	if i.cache.workers.Closed() {
+		return begin(ctx)
 	}
-	switch refused := backend.SQLState(err) != ""; {
-	case refused && c.underPgx != nil && !r.named:
-		note.cached = false // pgx drops a statement that has failed
-	case !refused && r.stmt == nil && c.driverKeeps(r):
-		note.cached = true
+	if err := i.request.BeforeTransaction(ctx); err != nil {
+		return err
 	}
-	c.kept.release(r.textHash(), note)
+	i.request.StartControl(plan.Begin(isolation))
+	return i.write(ctx, begin, request.WriteOptions{})
 }
+
+// Commit invalidates what the transaction has written.
+func (i *interceptor) Commit(ctx context.Context, commit, rollback adapter.Send) error {
+	if i.cache.workers.Closed() {
+		return commit(ctx)
+	}
+	i.request.StartControl(plan.Commit)
+	return i.write(ctx, commit, request.WriteOptions{Rollback: rollback})
+}
+
+// Rollback forgets what the transaction has written.
+func (i *interceptor) Rollback(ctx context.Context, rollback adapter.Send) error {
+	if i.cache.workers.Closed() {
+		return rollback(ctx)
+	}
+	i.request.StartControl(plan.Rollback)
+	return i.write(ctx, rollback, request.WriteOptions{Rollback: rollback})
+}
+
+// Prepare prepares a statement. Running it comes through Query or Exec like any other.
+func (i *interceptor) Prepare(ctx context.Context, call adapter.Call) (inputs int, err error) {
+	if i.cache.workers.Closed() {
+		return request.PrepareThrough(ctx, i.conn, call.Stmt())
+	}
+	i.request.Start(call)
+	defer i.request.Finish()
+	return i.request.Prepare(ctx)
+}
+
+// Conn returns the connection, for all that is not a statement.
+func (i *interceptor) Conn() adapter.Conn { return i.conn }

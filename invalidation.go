@@ -10,9 +10,14 @@ import (
 	"github.com/querycache/querycache/internal/analysis"
 	"github.com/querycache/querycache/internal/backend"
 	"github.com/querycache/querycache/internal/catalog"
-	"github.com/querycache/querycache/internal/feed"
+	"github.com/querycache/querycache/internal/commit"
+	"github.com/querycache/querycache/internal/plan"
+	"github.com/querycache/querycache/internal/request"
 	"github.com/querycache/querycache/internal/version"
 )
+
+// This file has invalidation as users see it: by hand, and the errors of strict mode. A write through
+// the wrapper invalidates by itself: see interceptor.write, and package commit.
 
 var (
 	// ErrUnknownTable is returned, wrapped, by [Cache.InvalidateTables] for a name that matches
@@ -21,21 +26,26 @@ var (
 	// ErrNotPostgreSQL is returned, wrapped, where the cache needs the catalog of a database that
 	// is not PostgreSQL. Statements still pass through to it.
 	ErrNotPostgreSQL = catalog.ErrNotPostgreSQL
+	// ErrWriteRefused is returned, wrapped, in strict mode for a write that was not sent to the
+	// database because the shared tier could not be reached. A transaction has been rolled back.
+	// Nothing was committed, so the work can be repeated.
+	ErrWriteRefused = request.ErrWriteRefused
+	// ErrWriteUnannounced is returned, wrapped, in strict mode for a write that did commit, but
+	// lost touch with the shared tier while it ran and outlasted the instance's lease. Do not
+	// repeat it. Other instances may serve what it replaced until this one is back in touch.
+	ErrWriteUnannounced = request.ErrWriteUnannounced
 )
 
-// The causes of invalidation, as events give them.
+// The causes of invalidation that arise in this package, as events give them.
 const (
-	causeWrite    = "a write"
-	causeUnknown  = "a commit whose outcome was unknown"
-	causeOutdated = "a write during a schema change"
-	causeReview   = "a statement that ran without a catalog did more than its text showed"
-	causeSchema   = "the schema or the server changed"
-	causeRemote   = "another instance, or a lapse in touch with them"
 	causeMismatch = "Verify found a mismatch"
 	causeTables   = "InvalidateTables"
 	causeTags     = "InvalidateTags"
 	causeAll      = "InvalidateAll"
 )
+
+// maxCoverWait bounds the wait for the catalogs in InvalidateTables. Past it, everything is invalidated.
+const maxCoverWait = 5 * time.Second
 
 // InvalidateTables invalidates what was read from the named tables. Call it after writing to
 // them without the wrapper, once that work is committed.
@@ -50,7 +60,7 @@ const (
 func (c *Cache) InvalidateTables(ctx context.Context, names ...string) error {
 	waiting, cancel := backend.HalfTheTime(ctx, maxCoverWait)
 	defer cancel()
-	slots := []version.Slot{version.AnyName}
+	var slots []version.Slot
 	var tables []string
 	var errs []error
 	for _, spelled := range names {
@@ -59,50 +69,67 @@ func (c *Cache) InvalidateTables(ctx context.Context, names ...string) error {
 			errs = append(errs, fmt.Errorf("%w: %w", ErrUnknownTable, err))
 			continue
 		}
-		more, covered, err := c.cover(waiting, name)
-		if len(covered) == 0 && err == nil {
-			covered = []string{name.String()}
+		// The name's own slot reaches instances whose databases this process does not wrap.
+		slots = append(slots, version.AnyName, version.Name(name.Schema, name.Name))
+		covered, err := c.cover(waiting, name)
+		if len(covered.Tables) == 0 && err == nil {
+			covered.Tables = []string{name.String()}
 		}
-		slots = append(append(slots, version.Name(name.Schema, name.Name)), more...)
-		tables, errs = append(tables, covered...), append(errs, err)
+		slots = append(slots, covered.Slots...)
+		tables = append(tables, covered.Tables...)
+		errs = append(errs, err)
 	}
-	if slices.Sort(tables); len(slots) > 1 {
-		errs = append(errs, c.invalidateByHand(ctx, version.Compact(slots), slices.Compact(tables), causeTables))
+	if len(slots) > 0 {
+		slices.Sort(tables)
+		all := commit.Invalidation{Slots: version.Compact(slots), Tables: slices.Compact(tables), Cause: causeTables}
+		errs = append(errs, c.invalidateByHand(ctx, all))
 	}
 	return errors.Join(errs...)
 }
 
-// maxCoverWait bounds the wait for the catalogs in InvalidateTables. Past it, everything is invalidated.
-const maxCoverWait = 5 * time.Second
-
 // cover returns what a bulk job on the named relation may have changed, in every wrapped database.
-func (c *Cache) cover(ctx context.Context, name analysis.Name) (slots []version.Slot, tables []string, err error) {
-	connectors := c.openConnectors()
-	known := len(connectors) == 0
-	for _, k := range connectors {
-		found := false
-		// A name that is missing may have been created outside since the last check.
-		for _, lookup := range []func(context.Context) (*catalog.Snapshot, error){k.catalog.Await, k.catalog.Recheck} {
-			snapshot, lookupErr := lookup(ctx)
-			if errors.Is(lookupErr, ErrNotPostgreSQL) {
-				err = lookupErr
-			}
-			if found = lookupErr != nil; found {
-				slots = append(slots, version.All)
-				break
-			}
-			var effects *catalog.Effects
-			if effects, found = snapshot.Cover(name, c.declarations); found {
-				slots, tables = append(slots, effects.Invalidates...), append(tables, tableNames(effects.Writes)...)
-				break
-			}
+func (c *Cache) cover(ctx context.Context, name analysis.Name) (covered commit.Invalidation, err error) {
+	pools := c.pools.Pools()
+	mayExist := len(pools) == 0
+	for _, p := range pools {
+		effects, lookupErr := c.coverIn(ctx, p.Catalog, name)
+		if errors.Is(lookupErr, ErrNotPostgreSQL) {
+			err = lookupErr
 		}
-		known = known || found
+		if lookupErr != nil {
+			// Without the catalog, it may be any table and may reach any other.
+			covered.Slots = append(covered.Slots, version.All)
+			mayExist = true
+		} else if effects != nil {
+			covered.Slots = append(covered.Slots, effects.Invalidates...)
+			covered.Tables = append(covered.Tables, plan.TableNames(effects.Writes)...)
+			mayExist = true
+		}
 	}
-	if !known {
+	if !mayExist {
 		err = fmt.Errorf("%w: %s: spell it as in SQL, with double quotes around capitals", ErrUnknownTable, name)
 	}
-	return slots, tables, err
+	return covered, err
+}
+
+// coverIn is cover for one database. It returns nil if that has no such relation.
+func (c *Cache) coverIn(ctx context.Context, monitor *catalog.Monitor, name analysis.Name) (*catalog.Effects, error) {
+	snapshot, err := monitor.Await(ctx)
+	if err != nil {
+		return nil, err
+	}
+	if effects, found := snapshot.Cover(name, c.declarations); found {
+		return effects, nil
+	}
+	// It may have been created outside since the catalog was last checked.
+	snapshot, err = monitor.Recheck(ctx)
+	if err != nil {
+		return nil, err
+	}
+	if effects, found := snapshot.Cover(name, c.declarations); found {
+		return effects, nil
+	}
+	return nil, nil
 }
 
 // InvalidateTags invalidates the entries of queries that were given any of these [Tags].
@@ -110,44 +137,20 @@ func (c *Cache) InvalidateTags(ctx context.Context, tags ...string) error {
 	if len(tags) == 0 {
 		return nil
 	}
-	return c.invalidateByHand(ctx, tagSlots(tags), nil, causeTags)
-}
-
-func tagSlots(tags []string) []version.Slot {
-	slots := make([]version.Slot, len(tags))
-	for i, tag := range tags {
-		slots[i] = version.Tag(tag)
-	}
-	return version.Compact(slots)
+	return c.invalidateByHand(ctx, commit.Invalidation{Slots: version.Tags(tags), Cause: causeTags})
 }
 
 // InvalidateAll invalidates every entry and has the catalog checked again. Call it after a
 // migration or a restore that did not go through the wrapper.
 func (c *Cache) InvalidateAll(ctx context.Context) error {
-	return c.invalidateByHand(ctx, version.Everything(), nil, causeAll)
+	return c.invalidateByHand(ctx, commit.Invalidation{Slots: version.Everything(), Cause: causeAll})
 }
 
-func (c *Cache) invalidateByHand(ctx context.Context, slots []version.Slot, tables []string, cause string) error {
-	if err := c.invalidate(ctx, slots, tables, cause).Deliver(ctx); err != nil {
+// invalidateByHand invalidates here at once, and then waits for the shared tier.
+func (c *Cache) invalidateByHand(ctx context.Context, i commit.Invalidation) error {
+	announcement := c.invalidator.Invalidate(ctx, i)
+	if err := announcement.Deliver(ctx); err != nil {
 		return fmt.Errorf("querycache: the invalidation may not have reached the other instances: repeat it when the shared tier is back: %w", err)
 	}
 	return nil
-}
-
-// invalidate bumps slots for a change that has been committed already, and tells the others.
-func (c *Cache) invalidate(ctx context.Context, slots []version.Slot, tables []string, cause string) (a feed.Announcement) {
-	if c.feed != nil {
-		a = c.feed.Announce(slots)
-	}
-	c.versions.Bump(slots)
-	c.invalidated(ctx, slots, tables, cause)
-	return a
-}
-
-func (c *Cache) invalidated(ctx context.Context, slots []version.Slot, tables []string, cause string) {
-	all := slices.Contains(slots, version.All)
-	if c.counters.tallyOf(tables).invalidations.Add(1); all {
-		c.counters.fullInvalidations.Add(1)
-	}
-	c.emit(ctx, marksOf(ctx), Event{Kind: EventInvalidated, Tables: tables, All: all, Reason: cause})
 }

@@ -10,6 +10,10 @@ import (
 
 	"github.com/querycache/querycache/internal/analysis"
 	"github.com/querycache/querycache/internal/catalog"
+	"github.com/querycache/querycache/internal/event"
+	"github.com/querycache/querycache/internal/option"
+	"github.com/querycache/querycache/internal/plan"
+	"github.com/querycache/querycache/internal/tiers"
 )
 
 // A Policy says which unmarked queries are cached, and gives the default options of all queries.
@@ -20,12 +24,19 @@ import (
 // keep a result that it cannot keep safely.
 type Policy struct {
 	all                 bool
-	options             optionList
-	anyOf, only, except []analysis.Name
+	options             option.List
+	anyOf, only, except tableList
 	tableTTLs           []tableTTL
 	skips               []*regexp.Regexp
 	decide              func(context.Context, Query) bool
 	err                 error
+}
+
+// A tableList is the tables given to one of the methods that narrow a policy.
+type tableList struct {
+	// given reports that the method has been called, perhaps with no tables.
+	given bool
+	names []analysis.Name
 }
 
 type tableTTL struct {
@@ -35,10 +46,12 @@ type tableTTL struct {
 
 // CacheAll returns a policy that caches every query that can be cached safely. It leaves out
 // those made only of constants, such as SELECT 1, which are sent to see whether the server is there.
-func CacheAll(opts ...Option) Policy { return Policy{all: true, options: optionList{}.with(opts)} }
+func CacheAll(opts ...Option) Policy {
+	return Policy{all: true, options: addOptions(new(option.List), opts)}
+}
 
 // CacheMarked returns a policy that caches only marked queries, with these defaults.
-func CacheMarked(opts ...Option) Policy { return Policy{options: optionList{}.with(opts)} }
+func CacheMarked(opts ...Option) Policy { return Policy{options: addOptions(new(option.List), opts)} }
 
 // AnyOf narrows [CacheAll] to queries that read at least one of the tables.
 func (p Policy) AnyOf(tables ...string) Policy {
@@ -60,7 +73,8 @@ func (p Policy) Except(tables ...string) Policy {
 
 // Skip narrows [CacheAll] to queries whose text, comments included, does not match.
 func (p Policy) Skip(pattern *regexp.Regexp) Policy {
-	if p.narrow("Skip", nil, nil); pattern == nil {
+	p.requireAll("Skip")
+	if pattern == nil {
 		p.fail(errors.New("the pattern of Skip is nil: leave Skip out"))
 	}
 	p.skips = append(slices.Clip(p.skips), pattern)
@@ -99,120 +113,163 @@ type Query struct {
 
 func (p *Policy) fail(err error) { p.err = errors.Join(p.err, err) }
 
-func (p *Policy) narrow(method string, list []analysis.Name, tables []string) []analysis.Name {
+func (p *Policy) requireAll(method string) {
 	if !p.all {
 		p.fail(fmt.Errorf("%s narrows the unmarked queries, and none are cached: start from CacheAll", method))
 	}
+}
+
+// narrow returns a copy of list with more tables.
+func (p *Policy) narrow(method string, list tableList, tables []string) tableList {
+	p.requireAll(method)
 	names, err := parseNames(tables)
 	if err != nil {
 		p.fail(fmt.Errorf("in %s, %w", method, err))
 	}
-	return append(append([]analysis.Name{}, list...), names...) // not nil, even if empty
+	return tableList{given: true, names: slices.Concat(list.names, names)}
 }
 
 // defaults returns the options that every query starts from.
-func (p *Policy) defaults() options {
-	o := options{ttl: 5 * time.Minute, retryAfter: time.Second}
-	p.options.apply(&o)
-	return o
+func (p *Policy) defaults() option.Values {
+	v := option.Defaults()
+	p.options.Apply(&v)
+	return v
 }
 
-func (p *Policy) check(config *Config) error {
-	o := p.defaults()
-	errs := []error{p.err, p.options.check(&o, config)}
-	if o.ttl <= 0 {
+// check says all that is wrong with the policy, given whether the cache has entries in a shared tier.
+func (p *Policy) check(sharesEntries bool) error {
+	defaults := p.defaults()
+	errs := []error{p.err, p.options.Check(&defaults, sharesEntries)}
+	if defaults.TTL <= 0 {
 		errs = append(errs, errors.New("TTL must be positive"))
 	}
-	for _, name := range p.except {
-		if slices.Contains(p.anyOf, name) || slices.Contains(p.only, name) {
+	for _, name := range p.except.names {
+		if slices.Contains(p.anyOf.names, name) || slices.Contains(p.only.names, name) {
 			errs = append(errs, fmt.Errorf("%s is both in Except and in AnyOf or Only: take it out of one", name))
 		}
 	}
 	return errors.Join(errs...)
 }
 
-// A ruling is what the policy says of a plan's tables.
-type ruling struct {
-	refusal string
-	ttl     time.Duration // or zero
-}
-
-func (p *Policy) rule(reads *catalog.Effects, snapshot *catalog.Snapshot) (r ruling) {
-	under := func(names ...analysis.Name) (relations []analysis.Name) {
-		for _, name := range names {
-			if e := snapshot.Under(name); e != nil {
-				relations = append(relations, e.Relations...)
-			}
-		}
-		return relations
-	}
-	readsAny := func(names ...analysis.Name) bool {
-		return slices.ContainsFunc(under(names...), func(n analysis.Name) bool { return slices.Contains(reads.Relations, n) })
-	}
-	only := under(p.only...)
-	switch {
-	case reads.Constant:
-		r.refusal = "it is made only of constants, as a check on the server's health is"
-	case p.anyOf != nil && !readsAny(p.anyOf...):
-		r.refusal = "it reads none of the tables of Policy.AnyOf"
-	case readsAny(p.except...):
-		r.refusal = "it reads a table of Policy.Except"
-	case p.only != nil && (len(reads.Reads) == 0 || slices.ContainsFunc(reads.Reads, func(t catalog.Table) bool { return !slices.Contains(only, t.Name) })):
-		r.refusal = "its tables are not those of Policy.Only"
-	}
-	for _, t := range p.tableTTLs {
-		if (r.ttl == 0 || t.ttl < r.ttl) && readsAny(t.table) {
-			r.ttl = t.ttl
-		}
-	}
-	return r
-}
-
-func (p *Policy) skipped(sql string) bool {
+// skipsText is the part of the policy that depends only on a query's text.
+func (p *Policy) skipsText(sql string) bool {
 	return slices.ContainsFunc(p.skips, func(pattern *regexp.Regexp) bool { return pattern.MatchString(sql) })
 }
 
-// decide says why the user does not want a query cached, or else sets its options.
-func (c *Cache) decide(ctx context.Context, r *request, o *options) (refusal string, err error) {
-	p, m, directive := &c.config.Policy, r.marks, r.statement.directive
-	switch marked := m.marking == markedCacheable; {
-	case m.marking == markedNotCacheable:
-		return "it is marked NotCacheable", nil
-	case c.disabled.Load():
-		return "the cache is switched off", nil
-	case directive.options.err != nil:
-		return "its directive is wrong: " + directive.options.err.Error(), nil
-	case marked, directive.marking == markedCacheable:
-	case directive.marking == markedNotCacheable:
-		refusal = "a directive turns caching off"
-	case !p.all:
-		refusal = "it is not marked Cacheable"
-	case r.statement.skipped:
-		refusal = "it matches Policy.Skip"
-	default:
-		refusal = r.plan.ruling.refusal
+// ruleOnTables is the part of the policy that depends only on a query's tables.
+func (p *Policy) ruleOnTables(query *catalog.Effects, snapshot *catalog.Snapshot) plan.Ruling {
+	var ruling plan.Ruling
+	switch {
+	case query.Constant:
+		ruling.Refusal = "it is made only of constants, as a check on the server's health is"
+	case p.anyOf.given && !readsAny(query, snapshot, p.anyOf.names...):
+		ruling.Refusal = "it reads none of the tables of Policy.AnyOf"
+	case readsAny(query, snapshot, p.except.names...):
+		ruling.Refusal = "it reads a table of Policy.Except"
+	case p.only.given && !readsOnly(query, snapshot, p.only.names):
+		ruling.Refusal = "its tables are not those of Policy.Only"
 	}
-	if p.decide != nil {
-		cached := false
-		c.shield(ctx, "Policy.Decide", func() { cached = p.decide(ctx, Query{r.statement.sql, r.plan.tables, refusal == ""}) })
-		if refusal = ""; !cached {
-			refusal = "Policy.Decide declined it"
+	for _, t := range p.tableTTLs {
+		shortest := ruling.TTL == 0 || t.ttl < ruling.TTL
+		if shortest && readsAny(query, snapshot, t.table) {
+			ruling.TTL = t.ttl
 		}
+	}
+	return ruling
+}
+
+// readsAny reports whether a query reads one of the named relations, or something under it.
+func readsAny(query *catalog.Effects, snapshot *catalog.Snapshot, names ...analysis.Name) bool {
+	isRead := func(name analysis.Name) bool { return slices.Contains(query.Relations, name) }
+	return slices.ContainsFunc(relationsUnder(snapshot, names), isRead)
+}
+
+// readsOnly reports whether a query reads some tables, and all of them are under the named relations.
+func readsOnly(query *catalog.Effects, snapshot *catalog.Snapshot, names []analysis.Name) bool {
+	allowed := relationsUnder(snapshot, names)
+	isOther := func(t catalog.Table) bool { return !slices.Contains(allowed, t.Name) }
+	return len(query.Reads) > 0 && !slices.ContainsFunc(query.Reads, isOther)
+}
+
+// relationsUnder returns the qualified names of some relations and of all that is under them.
+func relationsUnder(snapshot *catalog.Snapshot, names []analysis.Name) (relations []analysis.Name) {
+	for _, name := range names {
+		under := snapshot.Under(name)
+		if under != nil {
+			relations = append(relations, under.Relations...)
+		}
+	}
+	return relations
+}
+
+// A decider applies a policy to each query that could be cached safely.
+type decider struct {
+	policy        *Policy
+	defaults      option.Values
+	sharesEntries bool
+
+	tiers  *tiers.Tiers
+	clock  tiers.Clock
+	events *event.Reporter
+}
+
+// decide says why the user does not want a query cached, or else sets its options.
+func (d *decider) decide(ctx context.Context, from *caller, query *plan.Bound, options *option.Values) (refusal string, err error) {
+	directive := query.Statement.Directive
+	// Policy.Decide has no say in these three.
+	switch {
+	case from.marking == option.NotCacheable:
+		return "it is marked NotCacheable", nil
+	case !d.tiers.Enabled():
+		return "the cache is switched off", nil
+	case directive.Options.Err != nil:
+		return "its directive is wrong: " + directive.Options.Err.Error(), nil
+	}
+	refusal = d.refusal(from, query)
+	if d.policy.decide != nil {
+		refusal = d.askCallback(ctx, Query{SQL: query.Statement.SQL, Tables: query.Plan.Tables, Cached: refusal == ""})
 	}
 	if refusal != "" {
 		return refusal, nil
 	}
 
-	if *o = c.defaults; r.plan.ruling.ttl > 0 {
-		o.ttl = r.plan.ruling.ttl
+	*options = d.defaults
+	if query.Plan.Ruling.TTL > 0 {
+		options.TTL = query.Plan.Ruling.TTL
 	}
-	directive.options.apply(o)
-	m.options.apply(o)
-	if err := m.options.check(o, &c.config); err != nil {
+	directive.Options.Apply(options)
+	from.options.Apply(options)
+	if err := from.options.Check(options, d.sharesEntries); err != nil {
 		return "", fmt.Errorf("querycache: the options given to Cacheable: %w", err)
 	}
-	if o.ttl <= 0 || !o.until.IsZero() && !c.wallTime().Before(o.until) {
+	untilIsPast := !options.Until.IsZero() && !d.clock.Wall().Before(options.Until)
+	if options.TTL <= 0 || untilIsPast {
 		return "its lifetime is over before it starts", nil
 	}
 	return "", nil
+}
+
+// refusal lets the context beat a directive, and a directive beat the policy.
+func (d *decider) refusal(from *caller, query *plan.Bound) string {
+	directive := query.Statement.Directive
+	switch {
+	case from.marking == option.Cacheable, directive.Marking == option.Cacheable:
+		return ""
+	case directive.Marking == option.NotCacheable:
+		return "a directive turns caching off"
+	case !d.policy.all:
+		return "it is not marked Cacheable"
+	case query.Statement.Skipped:
+		return "it matches Policy.Skip"
+	}
+	return query.Plan.Ruling.Refusal
+}
+
+func (d *decider) askCallback(ctx context.Context, query Query) (refusal string) {
+	cached := false // After a panic it stays so.
+	d.events.Guard(ctx, "Policy.Decide", func() { cached = d.policy.decide(ctx, query) })
+	if !cached {
+		return "Policy.Decide declined it"
+	}
+	return ""
 }

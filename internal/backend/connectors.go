@@ -21,19 +21,11 @@ func (n NamedConnector) Connect(context.Context) (driver.Conn, error) { return n
 // Driver implements [driver.Connector].
 func (n NamedConnector) Driver() driver.Driver { return n.Inner }
 
-// Unpooled returns the connector itself or, if it borrows from a pgxpool, one that connects as the
-// pool does and takes none of its connections.
-func Unpooled(connector driver.Connector) driver.Connector {
-	if pool := Inspect(connector).Pool; pool != nil {
-		return directConnector{pool}
-	}
-	return connector
-}
-
+// A directConnector connects with a pgxpool's configuration and hooks, and not through the pool.
 type directConnector struct{ pool *pgxpool.Pool }
 
 func (d directConnector) Connect(ctx context.Context) (driver.Conn, error) {
-	config := d.pool.Config() // a copy, which BeforeConnect may change
+	config := d.pool.Config() // This is a copy, which BeforeConnect may change.
 	var hooks []stdlib.OptionOpenDB
 	if config.BeforeConnect != nil {
 		hooks = append(hooks, stdlib.OptionBeforeConnect(config.BeforeConnect))
@@ -50,6 +42,7 @@ func (d directConnector) Connect(ctx context.Context) (driver.Conn, error) {
 
 func (directConnector) Driver() driver.Driver { return stdlib.GetDefaultDriver() }
 
+// A directConn runs the pool's BeforeClose hook.
 type directConn struct {
 	*stdlib.Conn
 	beforeClose func(*pgx.Conn)

@@ -22,7 +22,8 @@ func Decoding(conn driver.Conn) string {
 			parts = append(parts, fmt.Sprintf("%T", layer))
 		}
 	}
-	if pg := UnderPgx(conn); pg != nil {
+	pg := UnderPgx(conn)
+	if pg != nil {
 		parts = append(parts, "pgx", pg.Config().DefaultQueryExecMode.String(), describeTypes(pg.TypeMap()))
 	}
 	return strings.Join(parts, " ")
@@ -33,7 +34,7 @@ func describeTypes(types *pgtype.Map) string {
 	fields := reflect.ValueOf(types).Elem()
 	byOID, byGoType := fields.FieldByName("oidToType"), fields.FieldByName("reflectTypeToName")
 	if !byOID.IsValid() || byOID.Type() != reflect.TypeFor[map[uint32]*pgtype.Type]() || byGoType.Kind() != reflect.Map {
-		return rand.Text() // like no other
+		return rand.Text() // The map is not as expected, so this connection shares entries with no other.
 	}
 	var lines []string
 	for _, oid := range byOID.MapKeys() {
@@ -57,8 +58,12 @@ func describeTypes(types *pgtype.Map) string {
 func describeCodec(codec pgtype.Codec) string {
 	description := fmt.Sprintf("%T", codec)
 	v := reflect.Indirect(reflect.ValueOf(codec))
-	for i := 0; v.Kind() == reflect.Struct && i < v.NumField(); i++ {
-		switch field := v.Field(i); {
+	if v.Kind() != reflect.Struct {
+		return description
+	}
+	for i := range v.NumField() {
+		field := v.Field(i)
+		switch {
 		case field.IsZero():
 			description += " -"
 		case field.Kind() == reflect.Func:

@@ -4,6 +4,7 @@ import (
 	"context"
 	"database/sql/driver"
 	"errors"
+	"fmt"
 	"io"
 	"net"
 	"reflect"
@@ -43,6 +44,9 @@ func RefusedByGrammar(err error) bool {
 	return slices.Contains(grammarRoutines, fields.FieldByName("Routine").String()) && fields.FieldByName("Where").String() == ""
 }
 
+// RefusedByName reports an error of class 42, which the server gives for a name that it does not know.
+func RefusedByName(err error) bool { return strings.HasPrefix(SQLState(err), "42") }
+
 // protocolViolation is the code of every error of PgBouncer's own, from an outage to a wrong
 // password. PostgreSQL gives it for a wrong number of arguments. Only the message tells them apart.
 const protocolViolation = "08P01"
@@ -56,7 +60,8 @@ var poolerOutages = []string{
 // Unreachable reports whether err says that the server cannot be reached or is going down,
 // as opposed to an answer from it or a fault in the arguments.
 func Unreachable(err error) bool {
-	switch state := SQLState(err); state {
+	state := SQLState(err)
+	switch state {
 	case "":
 		var network net.Error
 		return errors.As(err, &network) || errors.Is(err, driver.ErrBadConn) ||
@@ -64,7 +69,8 @@ func Unreachable(err error) bool {
 	case protocolViolation:
 		return slices.ContainsFunc(poolerOutages, func(message string) bool { return strings.Contains(err.Error(), message) })
 	default:
-		return strings.HasPrefix(state, "080") || state == "57P01" || state == "57P02" || state == "57P03"
+		const connectionException, adminShutdown, crashShutdown, cannotConnectNow = "080", "57P01", "57P02", "57P03"
+		return strings.HasPrefix(state, connectionException) || state == adminShutdown || state == crashShutdown || state == cannotConnectNow
 	}
 }
 
@@ -73,5 +79,22 @@ func Unreachable(err error) bool {
 func Full(err error) bool {
 	const tooManyConnections = "53300"
 	state := SQLState(err)
-	return state == tooManyConnections || state == protocolViolation && strings.Contains(err.Error(), "no more connections allowed")
+	poolerFull := state == protocolViolation && strings.Contains(err.Error(), "no more connections allowed")
+	return state == tooManyConnections || poolerFull
+}
+
+// Unavailable reports that the database could not be reached, had no room, or timed out.
+func Unavailable(err error) bool {
+	const statementTimeout, lockTimeout = "57014", "55P03"
+	state := SQLState(err)
+	return Unreachable(err) || Full(err) || state == statementTimeout || state == lockTimeout
+}
+
+// AsOutage returns the error to give for a connection that failed as soon as it was made. lib/pq gives
+// driver.ErrBadConn there, on which database/sql would only make another, and FailSafe never get its turn.
+func AsOutage(err error) error {
+	if errors.Is(err, driver.ErrBadConn) {
+		return fmt.Errorf("querycache: the server closed a new connection: %w", io.ErrUnexpectedEOF)
+	}
+	return err
 }

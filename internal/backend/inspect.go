@@ -5,7 +5,6 @@ import (
 	"reflect"
 	"runtime"
 
-	"github.com/jackc/pgx/v5"
 	"github.com/jackc/pgx/v5/pgconn"
 	"github.com/jackc/pgx/v5/pgxpool"
 	"github.com/jackc/pgx/v5/stdlib"
@@ -36,6 +35,15 @@ type Source struct {
 	Pool *pgxpool.Pool
 }
 
+// Unpooled returns the connector that was inspected or, if that borrows from a pgxpool, one that
+// connects as the pool does and takes none of its connections.
+func (s Source) Unpooled(inspected driver.Connector) driver.Connector {
+	if s.Pool == nil {
+		return inspected
+	}
+	return directConnector{s.Pool}
+}
+
 var unknownSource = Source{Hooks: Hooks{Connect: true, Borrow: true}}
 
 // Inspect looks at a connector. Any that it does not know may do anything when it connects.
@@ -56,13 +64,21 @@ func Inspect(connector driver.Connector) Source {
 	case stdlibPackage + ".connector":
 		return inspectPgx(v)
 	case otelsqlPackage + ".otConnector":
-		if inner := v.FieldByName("Connector"); inner.IsValid() && inner.CanInterface() {
-			if inner, ok := reflect.TypeAssert[driver.Connector](inner); ok {
-				return Inspect(inner)
-			}
-		}
+		return inspectOtelsql(v)
 	}
 	return unknownSource
+}
+
+func inspectOtelsql(connector reflect.Value) Source {
+	field := connector.FieldByName("Connector")
+	if !field.IsValid() || !field.CanInterface() {
+		return unknownSource
+	}
+	inner, ok := reflect.TypeAssert[driver.Connector](field)
+	if !ok {
+		return unknownSource
+	}
+	return Inspect(inner)
 }
 
 func inspectPgx(connector reflect.Value) Source {
@@ -71,7 +87,8 @@ func inspectPgx(connector reflect.Value) Source {
 		return unknownSource
 	}
 	if field.IsNil() {
-		return Source{Hooks: Hooks{Connect: isHook(connector.FieldByName("BeforeConnect")) || isHook(connector.FieldByName("AfterConnect"))}}
+		hooked := isHook(connector.FieldByName("BeforeConnect")) || isHook(connector.FieldByName("AfterConnect"))
+		return Source{Hooks: Hooks{Connect: hooked}}
 	}
 	pool := (*pgxpool.Pool)(field.UnsafePointer())
 	config := pool.Config()
@@ -91,103 +108,12 @@ func isHook(field reflect.Value) bool {
 	}
 	// Inlining gives a function literal its caller's name, so only the file says whose it is.
 	file := fileOf(field)
-	return file != fileOf(reflect.ValueOf(stdlib.GetDefaultDriver)) && file != fileOf(reflect.ValueOf(pgconn.ValidateConnectTargetSessionAttrsPrimary))
+	stdlibFile := fileOf(reflect.ValueOf(stdlib.GetDefaultDriver))
+	pgconnFile := fileOf(reflect.ValueOf(pgconn.ValidateConnectTargetSessionAttrsPrimary))
+	return file != stdlibFile && file != pgconnFile
 }
 
 func fileOf(function reflect.Value) string {
 	file, _ := runtime.FuncForPC(function.Pointer()).FileLine(function.Pointer())
 	return file
-}
-
-// Traits are what can be told of a connection.
-type Traits struct {
-	// Pq reports lib/pq.
-	Pq bool
-	// ConnectHook reports a hook in pgx's configuration, and ResetHook one that runs at each checkout.
-	ConnectHook, ResetHook bool
-	// Borrowed reports that Close gives it back to a pgxpool.
-	Borrowed bool
-	// KeptStatements is how many statements the driver may keep prepared by itself.
-	KeptStatements int
-	// Prepares reports that it does so by default.
-	Prepares bool
-}
-
-// unknownCapacity is taken for the statement cache of a driver that is not known.
-const unknownCapacity = 512
-
-// TraitsOf looks at a connection, and at those that it wraps.
-func TraitsOf(conn driver.Conn) Traits {
-	for _, layer := range layers(conn) {
-		if isPq(reflect.TypeOf(layer)) {
-			return Traits{Pq: true, KeptStatements: unknownCapacity}
-		}
-		if inner, ok := layer.(*stdlib.Conn); ok {
-			fields, config := reflect.ValueOf(inner).Elem(), inner.Conn().Config()
-			ownConfig, mode := fields.FieldByName("connConfig"), config.DefaultQueryExecMode
-			return Traits{
-				ConnectHook:    config.AfterConnect != nil || isHook(reflect.ValueOf(config.ValidateConnect)),
-				ResetHook:      isHook(fields.FieldByName("resetSessionFunc")),
-				Borrowed:       ownConfig.IsValid() && ownConfig.IsZero(),
-				KeptStatements: max(config.StatementCacheCapacity, config.DescriptionCacheCapacity, unknownCapacity),
-				Prepares:       mode == pgx.QueryExecModeCacheStatement || mode == pgx.QueryExecModeCacheDescribe,
-			}
-		}
-	}
-	return Traits{KeptStatements: unknownCapacity, Prepares: true}
-}
-
-// isPq reports one of lib/pq's own types.
-func isPq(t reflect.Type) bool {
-	if t != nil && t.Kind() == reflect.Pointer {
-		t = t.Elem()
-	}
-	return t != nil && t.PkgPath() == pqPackage
-}
-
-// layers returns conn and the connections that it wraps, as far as exported fields and otelsql's
-// Raw lead. They are for looking at: a statement sent there would go around the wrappers.
-func layers(conn driver.Conn) []driver.Conn {
-	const maxLayers = 16
-	found := []driver.Conn{conn}
-	for i := 0; i < len(found) && len(found) < maxLayers; i++ {
-		if wrapper, ok := found[i].(interface{ Raw() driver.Conn }); ok {
-			found = append(found, wrapper.Raw())
-			continue
-		}
-		v := reflect.Indirect(reflect.ValueOf(found[i]))
-		for j := 0; v.Kind() == reflect.Struct && j < v.NumField(); j++ {
-			if field := v.Field(j); field.CanInterface() && field.Type().Implements(connType) && !field.IsZero() {
-				inner, _ := reflect.TypeAssert[driver.Conn](field)
-				found = append(found, inner)
-			}
-		}
-	}
-	return found
-}
-
-var connType = reflect.TypeFor[driver.Conn]()
-
-// UnderPgx returns the pgx connection that conn wraps, also where Pgx gives none, or nil.
-// It is for looking at.
-func UnderPgx(conn driver.Conn) *pgx.Conn {
-	for _, layer := range layers(conn) {
-		if pg := Pgx(layer); pg != nil {
-			return pg
-		}
-	}
-	return nil
-}
-
-// PreparedAs returns the SQL that pgx has prepared under a name, which it takes in place of a text.
-func PreparedAs(pg *pgx.Conn, name string) (sql string, found bool) {
-	prepared := reflect.ValueOf(pg).Elem().FieldByName("preparedStatements")
-	if !prepared.IsValid() || prepared.Type() != reflect.TypeFor[map[string]*pgconn.StatementDescription]() {
-		return "", false
-	}
-	description := prepared.MapIndex(reflect.ValueOf(name))
-	if !description.IsValid() || description.IsNil() {
-		return "", false
-	}
-	return description.Elem().FieldByName("SQL").String(), true
 }

@@ -4,6 +4,7 @@ import (
 	"context"
 	"database/sql/driver"
 	"fmt"
+	"io"
 	"reflect"
 	"time"
 )
@@ -14,40 +15,24 @@ import (
 // grace is how long a call may take to notice that its context is done, before it is left behind.
 const grace = 100 * time.Millisecond
 
-// Briefly bounds a wait that a statement would not have without the cache. It ends limit after
-// since, or after a quarter of the time from then to the statement's deadline.
-func Briefly(ctx context.Context, since time.Time, limit time.Duration) (context.Context, context.CancelFunc) {
-	if deadline, ok := ctx.Deadline(); ok {
-		limit = min(limit, deadline.Sub(since)/4)
-	}
-	return context.WithDeadline(ctx, since.Add(limit))
-}
-
-// HalfTheTime bounds a wait after which there is other work to do. It ends after limit, or after
-// half of the time to the deadline.
-func HalfTheTime(ctx context.Context, limit time.Duration) (context.Context, context.CancelFunc) {
-	if deadline, ok := ctx.Deadline(); ok {
-		limit = min(limit, time.Until(deadline)/2)
-	}
-	return context.WithTimeout(ctx, limit)
-}
-
 // Close closes a connection of the cache's own, whose error nobody can act on.
-func Close(conn driver.Conn) {
+func Close(conn io.Closer) {
 	_ = recovering(conn.Close)
 }
 
 // Connect makes a connection for the cache's own use. It returns when ctx is done, whatever the driver does.
 func Connect(ctx context.Context, connector driver.Connector) (driver.Conn, error) {
 	var conn driver.Conn
-	finished, err := runAside(ctx, func() (err error) {
+	connect := func() (err error) {
 		conn, err = connector.Connect(ctx)
 		return err
-	}, func(err error) {
+	}
+	closeIfMade := func(err error) {
 		if err == nil {
 			Close(conn)
 		}
-	})
+	}
+	finished, err := runAside(ctx, connect, closeIfMade)
 	if !finished || err != nil {
 		return nil, err
 	}
@@ -101,9 +86,11 @@ func runAside(ctx context.Context, call func() error, cleanUp func(error)) (fini
 	}
 }
 
+// recovering turns a panic in call into an error.
 func recovering(call func() error) (err error) {
 	defer func() {
-		if p := recover(); p != nil {
+		p := recover()
+		if p != nil {
 			err = fmt.Errorf("the driver or one of its hooks panicked: %v", p)
 		}
 	}()

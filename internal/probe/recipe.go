@@ -5,7 +5,6 @@ import (
 	"database/sql/driver"
 	"fmt"
 	"slices"
-	"strings"
 
 	"github.com/querycache/querycache/internal/backend"
 )
@@ -17,28 +16,45 @@ type Recipe struct {
 	names, values []string
 }
 
-// Recipe returns the recipe of the session, with some of its unkeyed settings.
-func (s *State) Recipe(unkeyed []string, extra map[string]string) Recipe {
+// NewRecipe returns the recipe of a session, with those of its unkeyed settings that a query reads.
+func NewRecipe(state *State, unkeyed []Setting) Recipe {
 	var r Recipe
-	for _, name := range unkeyed {
-		if value, exists := strings.CutPrefix(extra[name], "="); exists {
-			r.names, r.values = append(r.names, name), append(r.values, value)
+	for _, setting := range unkeyed {
+		if setting.Exists {
+			r.names = append(r.names, setting.Name)
+			r.values = append(r.values, setting.Value)
 		}
 	}
-	r.ID = fmt.Sprintf("%x %q %q", s.Digest, r.names, r.values)
-	r.names, r.values = slices.Concat(r.names, keyed), slices.Concat(r.values, s.settings)
+	r.ID = fmt.Sprintf("%x %q %q", state.Digest, r.names, r.values)
+	r.names = slices.Concat(r.names, keyed)
+	r.values = slices.Concat(r.values, state.settings)
 	return r
 }
 
 // Apply sets the settings that differ. The caller must probe to see whether that was enough.
 func (r *Recipe) Apply(ctx context.Context, conn driver.Conn) error {
 	present, err := Settings(ctx, conn, r.names)
-	for i := 0; i < len(present) && err == nil; i++ {
-		// Setting session_authorization resets the role, which comes after it.
-		absent := present[i] == "" && r.values[i] == "" && slices.Contains(keyed, r.names[i])
-		if present[i] != "="+r.values[i] && !absent || r.names[i] == "role" && present[i-1] != "="+r.values[i-1] {
-			_, err = backend.Query(ctx, conn, fmt.Sprintf("SELECT pg_catalog.set_config(%s, %s, false)", backend.Literal(r.names[i]), backend.Literal(r.values[i])))
+	if err != nil {
+		return err
+	}
+	roleWasReset := false
+	for i, setting := range present {
+		// A probe gives the empty string for a keyed setting that this server does not have.
+		missingInBoth := !setting.Exists && r.values[i] == "" && IsKeyed(setting.Name)
+		same := setting.Exists && setting.Value == r.values[i] || missingInBoth
+		if setting.Name == "role" && roleWasReset {
+			same = false
+		}
+		if same {
+			continue
+		}
+		set := fmt.Sprintf("SELECT pg_catalog.set_config(%s, %s, false)", backend.Literal(setting.Name), backend.Literal(r.values[i]))
+		if _, err := backend.Query(ctx, conn, set); err != nil {
+			return err
+		}
+		if setting.Name == "session_authorization" {
+			roleWasReset = true
 		}
 	}
-	return err
+	return nil
 }

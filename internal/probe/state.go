@@ -1,4 +1,9 @@
-// Package probe asks the server about a session.
+// Package probe asks the server about a session: its role, settings and temporary tables, its
+// advisory locks, and whether it is in a transaction. Each function is one or two lookups on the
+// connection that it is given.
+//
+// The package holds no state, and imports only package backend. What is known of a session between
+// probes belongs to package session.
 package probe
 
 import (
@@ -18,32 +23,6 @@ import (
 	"github.com/querycache/querycache/internal/backend"
 )
 
-// keyed are the settings that can change the result of any query. The role comes last,
-// because a Recipe sets them in this order and the role may lack the right to set the others.
-var keyed = []string{
-	"search_path", "timezone", "timezone_abbreviations", "datestyle", "intervalstyle", "extra_float_digits",
-	"bytea_output", "client_encoding", "lc_monetary", "lc_numeric", "lc_time", "default_text_search_config",
-	"xmlbinary", "xmloption", "array_nulls", "standard_conforming_strings", "backslash_quote",
-	"transform_null_equals", "quote_all_identifiers", "row_security", "gin_fuzzy_search_limit",
-	"restrict_nonsystem_relation_kind", "plpgsql.check_asserts", "plpgsql.extra_errors", "plpgsql.variable_conflict",
-	"session_authorization", "role",
-}
-
-// unloaded are the values of keyed settings that do not exist until the session has loaded PL/pgSQL.
-var unloaded = map[string]string{"plpgsql.check_asserts": "on", "plpgsql.extra_errors": "none", "plpgsql.variable_conflict": "error"}
-
-// grammar are the keyed settings that can change how any text is read.
-var grammar = []string{"standard_conforming_strings", "transform_null_equals", "array_nulls", "xmloption", "client_encoding"}
-
-// ResolvesNames reports the settings that decide what names stand for. The server plans a
-// statement again when those change.
-func ResolvesNames(setting string) bool {
-	return setting == "search_path" || setting == "role" || setting == "session_authorization"
-}
-
-// LiteralSettings are the settings that State.Reading sums up.
-var LiteralSettings = slices.DeleteFunc(slices.Clone(keyed), ResolvesNames)
-
 // A State is what the server said of a session. It never changes.
 type State struct {
 	// Server identifies one run of one server, and the database in it. A copy of a cluster, a promoted
@@ -56,9 +35,9 @@ type State struct {
 	Role     uint32
 	// Digest covers the role, the keyed settings and the way the driver decodes values.
 	Digest [sha256.Size]byte
-	// Reading sums up the settings that give a meaning to a literal, such as the time zone, and
+	// Literals sums up the settings that give a meaning to a literal, such as the time zone, and
 	// Grammar those that can change the meaning of any text.
-	Reading, Grammar uint64
+	Literals, Grammar uint64
 	// Path is the effective search path, with "pg_temp" for the temporary schema.
 	Path []string
 	// Temps are the session's temporary relations and types.
@@ -68,14 +47,18 @@ type State struct {
 	Standby   bool
 	// Isolation is the level of a transaction that asks for none.
 	Isolation string
-	// Backend is the server process, or zero if a pooler may be in between.
-	Backend uint32
-	// Started is when the server started, and Asked when it answered, in its own microseconds.
-	Started, Asked int64
-
+	// PID is that of the server process. It is zero if a pooler may be in between.
+	PID uint32
+	// Started is when the server started, and Probed when it answered, in its own microseconds.
+	Started, Probed int64
+	// UTF8 reports that client_encoding is UTF-8. Recodes reports that it is not, and that the server
+	// converts the session's texts, so that a name outside ASCII is not spelled as in the catalog.
 	UTF8, Recodes bool
-	mayIdentify   bool
-	settings      []string // by the order of keyed
+
+	// mayIdentify reports that the role may call pg_control_system.
+	mayIdentify bool
+	// settings are the values of the keyed settings, in their order.
+	settings []string
 }
 
 const startTime = `pg_catalog.date_part('epoch', pg_catalog.pg_postmaster_start_time())::pg_catalog.numeric`
@@ -89,7 +72,7 @@ func hexName(name string) string {
 	return `pg_catalog.encode(pg_catalog.convert_to(` + name + `, (` + NameEncoding + `)::pg_catalog.name), 'hex')`
 }
 
-// The probe reads no table, so it works where the catalogs are hidden from the role.
+// sessionQuery reads no table, so it works where the catalogs are hidden from the role.
 // The path of pg_class holds the database's OID.
 var sessionQuery = `SELECT pg_catalog.has_function_privilege('pg_catalog.pg_control_system()', 'EXECUTE'),
 	pg_catalog.pg_relation_filepath('pg_catalog.pg_class'),
@@ -102,7 +85,7 @@ var sessionQuery = `SELECT pg_catalog.has_function_privilege('pg_catalog.pg_cont
 	pg_catalog.current_database(), pg_catalog.getdatabaseencoding(),
 	pg_catalog.current_setting('` + strings.Join(keyed, "', true), pg_catalog.current_setting('") + `', true)`
 
-// The columns of the probe.
+// The columns of sessionQuery.
 const (
 	columnMayIdentify = iota
 	columnFilePath
@@ -112,9 +95,9 @@ const (
 	columnTempSchema
 	columnStandby
 	columnIsolation
-	columnBackend
+	columnPID
 	columnStarted
-	columnAsked
+	columnProbed
 	columnDatabase
 	columnEncoding
 	columnSettings
@@ -128,10 +111,15 @@ func Session(ctx context.Context, conn driver.Conn) (*State, error) {
 	}
 	databaseOID := path.Base(path.Dir(row[columnFilePath]))
 	s := &State{
-		Server: row[columnStarted] + "/" + databaseOID, DatabaseOID: ParseOID(databaseOID), Role: ParseOID(row[columnRole]),
-		Standby: row[columnStandby] == "t", Isolation: row[columnIsolation],
-		Started: microseconds(row[columnStarted]), Asked: microseconds(row[columnAsked]),
-		mayIdentify: row[columnMayIdentify] == "t", settings: row[columnSettings:],
+		Server:      row[columnStarted] + "/" + databaseOID,
+		DatabaseOID: ParseOID(databaseOID),
+		Role:        ParseOID(row[columnRole]),
+		Standby:     row[columnStandby] == "t",
+		Isolation:   row[columnIsolation],
+		Started:     microseconds(row[columnStarted]),
+		Probed:      microseconds(row[columnProbed]),
+		mayIdentify: row[columnMayIdentify] == "t",
+		settings:    row[columnSettings:],
 	}
 	for field := range strings.FieldsSeq(row[columnPath]) {
 		schema := fromHex(field)
@@ -140,33 +128,36 @@ func Session(ctx context.Context, conn driver.Conn) (*State, error) {
 		}
 		s.Path = append(s.Path, schema)
 	}
-	if pg := backend.Pgx(conn); pg != nil && pg.PgConn().PID() == ParseOID(row[columnBackend]) {
-		s.Backend = pg.PgConn().PID()
+	// A pooler gives its clients a process id of its own making, so equal ones show that there is none.
+	pg := backend.Pgx(conn)
+	if pg != nil && pg.PgConn().PID() == ParseOID(row[columnPID]) {
+		s.PID = pg.PgConn().PID()
 	}
 	s.UTF8 = s.setting("client_encoding") == "UTF8"
 	s.Recodes = !s.UTF8 && row[columnEncoding] != "SQL_ASCII"
 	s.summarize(row[columnDatabase], row[columnUser], row[columnRole], backend.Decoding(conn))
 	if row[columnTempSchema] != "0" {
-		err = s.probeTemps(ctx, conn)
+		s.Temps, s.TempChild, err = temporaryObjects(ctx, conn)
 	}
 	return s, err
 }
 
 // summarize works out the sums of the settings. The digest covers the identity too.
 func (s *State) summarize(identity ...string) {
-	var all, reading, grammatical []string
+	var all, literal, grammatical []string
 	for i, name := range keyed {
 		value := cmp.Or(s.settings[i], unloaded[name])
 		all = append(all, value)
 		if !ResolvesNames(name) {
-			reading = append(reading, value)
+			literal = append(literal, value)
 		}
 		if slices.Contains(grammar, name) {
 			grammatical = append(grammatical, value)
 		}
 	}
 	s.Digest = sha256.Sum256([]byte(strings.Join(append(all, identity...), "\x00")))
-	s.Reading, s.Grammar = xxhash.Sum64String(strings.Join(reading, "\x00")), xxhash.Sum64String(strings.Join(grammatical, "\x00"))
+	s.Literals = xxhash.Sum64String(strings.Join(literal, "\x00"))
+	s.Grammar = xxhash.Sum64String(strings.Join(grammatical, "\x00"))
 }
 
 // Identify sets Database, if the role may read the cluster's identifier. Call it before the state is shared.
@@ -175,10 +166,24 @@ func (s *State) Identify(ctx context.Context, conn driver.Conn) error {
 		return nil
 	}
 	row, err := backend.QueryRow(ctx, conn, "SELECT system_identifier FROM pg_catalog.pg_control_system()", 1)
-	if err == nil {
-		s.Database = xxhash.Sum64String(fmt.Sprint(row[0], "/", s.DatabaseOID)) // slots are made from it, so it is part of the format
+	if err != nil {
+		return err
 	}
-	return err
+	// Slots are made from this number, so the way it is computed is part of the message format.
+	s.Database = xxhash.Sum64String(fmt.Sprint(row[0], "/", s.DatabaseOID))
+	return nil
+}
+
+func (s *State) setting(name string) string { return s.settings[slices.Index(keyed, name)] }
+
+// StandardStrings reports whether a backslash in a plain string is an ordinary character.
+func (s *State) StandardStrings() bool { return s.setting("standard_conforming_strings") == "on" }
+
+// SameDatabase reports whether a catalog that was read in the session other describes this session's
+// database. A standby has the schema of its primary and of the other standbys.
+func (s *State) SameDatabase(other *State) bool {
+	sameCluster := s.Database != 0 && s.Database == other.Database
+	return s.Server == other.Server || s.Standby && sameCluster
 }
 
 // ParseOID reads an OID as the server prints it. Anything else gives zero.
@@ -196,60 +201,3 @@ func microseconds(seconds string) int64 {
 	f, _ := strconv.ParseFloat(seconds, 64)
 	return int64(f * 1e6)
 }
-
-func (s *State) setting(name string) string { return s.settings[slices.Index(keyed, name)] }
-
-// StandardStrings reports whether a backslash in a plain string is an ordinary character.
-func (s *State) StandardStrings() bool { return s.setting("standard_conforming_strings") == "on" }
-
-// Settings asks for settings that are not keyed. A value is "" if the setting does not
-// exist, and otherwise begins with "=".
-func Settings(ctx context.Context, conn driver.Conn, names []string) ([]string, error) {
-	columns := make([]string, len(names))
-	for i, name := range names {
-		columns[i] = "pg_catalog.textcat('=', pg_catalog.current_setting(" + backend.Literal(name) + ", true))"
-	}
-	return backend.QueryRow(ctx, conn, "SELECT "+strings.Join(columns, ", "), len(names))
-}
-
-// Watch looks for the session's server process, with a query on another connection. If it cannot
-// tell, or s is nil, it reports neither that the process is done nor that it is working.
-func (s *State) Watch(ctx context.Context, query func(context.Context, string) ([][]string, error)) (done, working bool) {
-	if s == nil || s.Backend == 0 {
-		return false, false
-	}
-	rows, err := query(ctx, fmt.Sprintf(`SELECT %s, (SELECT coalesce(state, 'hidden') FROM pg_catalog.pg_stat_activity WHERE pid = %d)`, startTime, s.Backend))
-	if err != nil || len(rows) != 1 {
-		return false, false
-	}
-	if started := microseconds(rows[0][0]); started != s.Started {
-		return started > s.Asked, false // restarted since, or another server
-	}
-	activity := rows[0][1]
-	return activity == "", activity != "" && !strings.HasPrefix(activity, "idle")
-}
-
-// InTransaction asks the server whether the connection is in a transaction, for a driver that does
-// not say. It is if two statements see the same time. Neither changes anything or can fail, except
-// in a transaction that has failed already.
-func InTransaction(ctx context.Context, conn driver.Conn) (bool, error) {
-	const inFailedTransaction = "25P02"
-	if pg := backend.Pgx(conn); pg != nil {
-		return pg.PgConn().TxStatus() != 'I', nil
-	}
-	var times [2]string
-	for i := range times {
-		row, err := backend.QueryRow(ctx, conn, "SELECT pg_catalog.to_char(pg_catalog.now(), 'YYYY DDD SSSS US')", 1)
-		if backend.SQLState(err) == inFailedTransaction {
-			return true, nil
-		}
-		if err != nil {
-			return false, err
-		}
-		times[i] = row[0]
-	}
-	return times[0] == times[1], nil
-}
-
-func IsKeyed(s string) bool   { return slices.Contains(keyed, s) }
-func IsGrammar(s string) bool { return slices.Contains(grammar, s) }

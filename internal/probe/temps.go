@@ -8,14 +8,18 @@ import (
 	"github.com/querycache/querycache/internal/backend"
 )
 
-// TempKind says how far a statement on a temporary relation can reach.
+// TempKind says how far a statement on a temporary relation can reach. Each kind reaches further than
+// the one before. A map gives zero for a name that is not temporary.
 type TempKind uint8
 
 // The kinds of temporary relation.
 const (
-	Plain  TempKind = iota + 1 // reading and writing it touch nothing else
-	Linked                     // writing it may write other tables
-	Active                     // even reading it may
+	// Plain is one whose reads and writes touch nothing else.
+	Plain TempKind = iota + 1
+	// Linked is one whose writes may write other tables, through a trigger, a rule or a default.
+	Linked
+	// Active is one that may write other tables even when it is read, such as a view that calls a function.
+	Active
 	// TriggeredChild has triggers or rules, and a permanent parent. Writing that may write anything.
 	TriggeredChild
 )
@@ -24,7 +28,15 @@ const (
 // No relation's name holds a NUL.
 func TempType(name string) string { return "type\x00" + name }
 
-var probeTemps = `SELECT ` + hexName("c.relname") + `,
+// tempRelationsQuery gives each temporary relation's name, and then whether it
+//
+//  1. has rules, triggers, children or row security,
+//  2. has a parent,
+//  3. has a permanent parent,
+//  4. has row security, or is a view that calls a function or reads another view,
+//  5. has a default or a constraint that calls a volatile function of the user's,
+//  6. has a column of a user's type, in a database where some type calls such a function.
+var tempRelationsQuery = `SELECT ` + hexName("c.relname") + `,
 	c.relhasrules OR c.relhastriggers OR c.relhassubclass OR c.relrowsecurity, i.inhrelid IS NOT NULL,
 	EXISTS (SELECT FROM pg_catalog.pg_class p WHERE p.oid = i.inhparent AND p.relpersistence <> 't'),
 	c.relrowsecurity OR EXISTS (SELECT FROM pg_catalog.pg_rewrite r WHERE r.ev_class = c.oid AND r.ev_action::text ~ ':funcid 2078 |:relkind v [^}]*:inFromCl true')
@@ -41,15 +53,17 @@ var probeTemps = `SELECT ` + hexName("c.relname") + `,
 FROM pg_catalog.pg_class c LEFT JOIN pg_catalog.pg_inherits i ON i.inhrelid = c.oid
 WHERE c.relnamespace = pg_catalog.pg_my_temp_schema() AND c.relkind NOT IN ('i', 'I')`
 
-var probeTempTypes = `SELECT ` + hexName("typname") + ` FROM pg_catalog.pg_type
+var tempTypesQuery = `SELECT ` + hexName("typname") + ` FROM pg_catalog.pg_type
 WHERE typnamespace = pg_catalog.pg_my_temp_schema() AND typrelid = 0 AND typcategory <> 'A'`
 
-func (s *State) probeTemps(ctx context.Context, conn driver.Conn) error {
-	relations, err := backend.Query(ctx, conn, probeTemps)
+// temporaryObjects returns a session's temporary relations and types, and whether one of them
+// inherits from a permanent table.
+func temporaryObjects(ctx context.Context, conn driver.Conn) (temps map[string]TempKind, child bool, err error) {
+	relations, err := backend.Query(ctx, conn, tempRelationsQuery)
 	if err != nil {
-		return err
+		return nil, false, err
 	}
-	s.Temps = make(map[string]TempKind, len(relations))
+	temps = make(map[string]TempKind, len(relations))
 	for _, row := range relations {
 		triggered, permanentParent, active := row[1] == "t", row[3] == "t", row[4] == "t"
 		kind := Plain
@@ -62,12 +76,12 @@ func (s *State) probeTemps(ctx context.Context, conn driver.Conn) error {
 			kind = Linked
 		}
 		name := fromHex(row[0])
-		s.Temps[name] = max(kind, s.Temps[name]) // there is a row for each parent
-		s.TempChild = s.TempChild || permanentParent
+		temps[name] = max(kind, temps[name]) // There is a row for each parent.
+		child = child || permanentParent
 	}
-	types, err := backend.Query(ctx, conn, probeTempTypes)
+	types, err := backend.Query(ctx, conn, tempTypesQuery)
 	for _, row := range types {
-		s.Temps[TempType(fromHex(row[0]))] = Active
+		temps[TempType(fromHex(row[0]))] = Active
 	}
-	return err
+	return temps, child, err
 }

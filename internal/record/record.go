@@ -1,4 +1,6 @@
 // Package record is the format of an entry in the shared tier. docs/redis.md describes it.
+//
+// The package holds no state. It frames the rows, and leaves their encoding to [result.Rows].
 package record
 
 import (
@@ -23,8 +25,14 @@ const (
 	// compressAbove is the size from which rows are compressed.
 	compressAbove = 8 << 10
 
-	plain      = 0
-	compressed = 1
+	// headerSize covers the magic, the format version, the encoding and the key.
+	headerSize = len(magic) + 2 + sha256.Size
+)
+
+// The encodings of the rows.
+const (
+	plain byte = iota
+	compressed
 )
 
 var (
@@ -44,36 +52,78 @@ type Record struct {
 	Loaded, Stored, Lifetime time.Duration
 	// Slots are what it depends on beyond its statement's tables.
 	Slots []version.Slot
-	Set   *result.Set
+	Rows  result.Rows
 }
 
-// Encode returns nil for a result that the format cannot hold.
-func (r *Record) Encode() []byte {
-	rows, ok := r.Set.Append(make([]byte, 0, r.Set.Size()/2))
+// Encode reports false for a result that the format cannot hold.
+func (r *Record) Encode() (_ []byte, ok bool) {
+	rows, ok := r.Rows.Append(make([]byte, 0, r.Rows.Size()/2))
 	if !ok {
-		return nil
+		return nil, false
 	}
-	encoding := byte(plain)
+	encoding := plain
 	if len(rows) > compressAbove {
-		if packed := s2.Encode(nil, rows); len(packed) < len(rows) {
+		packed := s2.Encode(nil, rows)
+		if len(packed) < len(rows) {
 			encoding, rows = compressed, packed
 		}
 	}
-	b := append(make([]byte, 0, 96+3*len(r.Slots)+len(rows)), magic...)
-	b = append(append(b, formatVersion, encoding), r.Key[:]...)
-	for _, n := range []uint64{r.Stamp.Epoch, r.Stamp.Seq, uint64(r.Loaded), uint64(r.Stored), uint64(r.Lifetime), uint64(len(r.Slots))} {
-		b = binary.AppendUvarint(b, n)
-	}
+	b := make([]byte, 0, 96+3*len(r.Slots)+len(rows))
+	b = append(b, magic...)
+	b = append(b, formatVersion, encoding)
+	b = append(b, r.Key[:]...)
+	b = binary.AppendUvarint(b, r.Stamp.Epoch)
+	b = binary.AppendUvarint(b, r.Stamp.Seq)
+	b = binary.AppendUvarint(b, uint64(r.Loaded))
+	b = binary.AppendUvarint(b, uint64(r.Stored))
+	b = binary.AppendUvarint(b, uint64(r.Lifetime))
+	b = binary.AppendUvarint(b, uint64(len(r.Slots)))
 	for _, slot := range r.Slots {
 		b = binary.AppendUvarint(b, uint64(slot))
 	}
 	b = append(b, rows...)
-	return binary.LittleEndian.AppendUint32(b, crc32.Checksum(b, checksum))
+	return binary.LittleEndian.AppendUint32(b, crc32.Checksum(b, checksum)), true
 }
 
 // Decode reads a record whose rows take at most about limit bytes.
-func Decode(b []byte, limit int) (*Record, error) {
-	const header = len(magic) + 2 + sha256.Size
+func Decode(b []byte, limit int, decodeRows result.Decoder) (*Record, error) {
+	b, err := checkFrame(b, limit)
+	if err != nil {
+		return nil, err
+	}
+	encoding := b[len(magic)+1]
+	r := &Record{Key: [sha256.Size]byte(b[headerSize-sha256.Size:])}
+
+	numbers := numberReader{rest: b[headerSize:]}
+	r.Stamp.Epoch = numbers.next()
+	r.Stamp.Seq = numbers.next()
+	r.Loaded = time.Duration(numbers.next())
+	r.Stored = time.Duration(numbers.next())
+	r.Lifetime = time.Duration(numbers.next())
+	for count := numbers.next(); count > 0 && !numbers.bad; count-- {
+		r.Slots = append(r.Slots, version.Slot(numbers.next()%version.Slots))
+	}
+	if numbers.bad || encoding > compressed {
+		return nil, errDamaged
+	}
+
+	rows := numbers.rest
+	if encoding == compressed {
+		rows, err = decompress(rows, limit)
+		if err != nil {
+			return nil, err
+		}
+	}
+	r.Rows, err = decodeRows(rows, limit)
+	if err != nil {
+		return nil, err
+	}
+	return r, nil
+}
+
+// checkFrame checks the magic, the format version, the size and the checksum. It returns the record
+// without its checksum.
+func checkFrame(b []byte, limit int) ([]byte, error) {
 	switch {
 	case len(b) <= len(magic) || !bytes.HasPrefix(b, []byte(magic)):
 		return nil, errDamaged
@@ -81,38 +131,43 @@ func Decode(b []byte, limit int) (*Record, error) {
 		return nil, fmt.Errorf("its format version, %d, is unknown to this release", b[len(magic)])
 	case len(b) > limit+4*version.Slots:
 		return nil, errTooLarge
-	case len(b) < header+crc32.Size:
+	case len(b) < headerSize+crc32.Size:
 		return nil, errDamaged
 	}
-	b, sum := b[:len(b)-crc32.Size], b[len(b)-crc32.Size:]
-	if binary.LittleEndian.Uint32(sum) != crc32.Checksum(b, checksum) {
+	body, sum := b[:len(b)-crc32.Size], b[len(b)-crc32.Size:]
+	if binary.LittleEndian.Uint32(sum) != crc32.Checksum(body, checksum) {
 		return nil, errDamaged
 	}
-	r, encoding := &Record{Key: [sha256.Size]byte(b[header-sha256.Size:])}, b[len(magic)+1]
-	b = b[header:]
-	intact := true
-	number := func() uint64 {
-		v, n := binary.Uvarint(b)
-		intact, b = intact && n > 0, b[max(n, 0):]
-		return v
-	}
-	r.Stamp.Epoch, r.Stamp.Seq = number(), number()
-	r.Loaded, r.Stored, r.Lifetime = time.Duration(number()), time.Duration(number()), time.Duration(number())
-	for count := number(); count > 0 && intact; count-- {
-		r.Slots = append(r.Slots, version.Slot(number()%version.Slots))
-	}
-	if !intact || encoding > compressed {
+	return body, nil
+}
+
+func decompress(packed []byte, limit int) ([]byte, error) {
+	size, err := s2.DecodedLen(packed)
+	if err != nil {
 		return nil, errDamaged
 	}
-	var err error
-	if encoding == compressed {
-		if size, err := s2.DecodedLen(b); err == nil && size > limit {
-			return nil, errTooLarge
-		}
-		if b, err = s2.Decode(nil, b); err != nil {
-			return nil, errDamaged
-		}
+	if size > limit {
+		return nil, errTooLarge
 	}
-	r.Set, err = result.Decode(b, limit)
-	return r, err
+	rows, err := s2.Decode(nil, packed)
+	if err != nil {
+		return nil, errDamaged
+	}
+	return rows, nil
+}
+
+// A numberReader reads varints. It sets bad if one is malformed.
+type numberReader struct {
+	rest []byte
+	bad  bool
+}
+
+func (r *numberReader) next() uint64 {
+	number, size := binary.Uvarint(r.rest)
+	if size <= 0 {
+		r.bad = true
+		return 0
+	}
+	r.rest = r.rest[size:]
+	return number
 }

@@ -16,6 +16,7 @@ import (
 	"time"
 
 	"github.com/querycache/querycache/internal/result"
+	"github.com/querycache/querycache/internal/rowset"
 	"github.com/querycache/querycache/internal/version"
 	"github.com/querycache/querycache/providers"
 )
@@ -53,20 +54,31 @@ func samples(t testing.TB) map[string]*Record {
 		},
 		"entry-v1-compressed.bin": {strings.Repeat("compressible ", 2000)},
 	} {
-		set, _, _ := result.Read(&values, limit, new(result.Memo))
+		var stream rowset.Stream
+		stream.ReadAhead(&values, result.ReadAhead{Limit: limit, Memo: new(result.Memo)})
 		records[name] = &Record{
 			Key: sha256.Sum256([]byte(name)), Stamp: providers.Position{Epoch: 1 << 50, Seq: 7},
-			Loaded: time.Second, Stored: 2 * time.Second, Lifetime: time.Minute, Slots: []version.Slot{version.Tag("a")}, Set: set,
+			Loaded: time.Second, Stored: 2 * time.Second, Lifetime: time.Minute, Slots: []version.Slot{version.Tag("a")}, Rows: stream.Rows(),
 		}
 	}
 	return records
 }
 
+func encode(t testing.TB, r *Record) []byte {
+	t.Helper()
+	encoded, ok := r.Encode()
+	if !ok {
+		t.Fatal("the format cannot hold the record")
+	}
+	return encoded
+}
+
 func describe(r *Record) string {
-	s := fmt.Sprint(r.Key, r.Stamp, r.Loaded, r.Stored, r.Lifetime, r.Slots, r.Set.Columns())
-	for i := range r.Set.Len() {
-		for j := range r.Set.Columns() {
-			s += fmt.Sprintf(" %T %#[1]v %[1]v", r.Set.Value(i, j))
+	set, _ := r.Rows.(*rowset.Set)
+	s := fmt.Sprint(r.Key, r.Stamp, r.Loaded, r.Stored, r.Lifetime, r.Slots, set.Columns())
+	for i := range set.Len() {
+		for j := range set.Columns() {
+			s += fmt.Sprintf(" %T %#[1]v %[1]v", set.Value(i, j))
 		}
 	}
 	return s
@@ -78,14 +90,14 @@ func TestFormatVersion1(t *testing.T) {
 		if err != nil {
 			t.Fatal(err)
 		}
-		for _, encoded := range [][]byte{golden, want.Encode()} {
-			got, err := Decode(encoded, limit)
+		for _, encoded := range [][]byte{golden, encode(t, want)} {
+			got, err := Decode(encoded, limit, rowset.Decode)
 			if err != nil || describe(got) != describe(want) || len(encoded) > 1000 {
 				t.Fatalf("%s: %d bytes decode to %v, error %v", name, len(encoded), got, err)
 			}
 		}
 		// A compressor may improve. Everything else must stay as older releases read it.
-		if golden[3] == plain && !bytes.Equal(want.Encode(), golden) {
+		if golden[3] == plain && !bytes.Equal(encode(t, want), golden) {
 			t.Errorf("%s is no longer what Encode writes", name)
 		}
 	}
@@ -93,17 +105,17 @@ func TestFormatVersion1(t *testing.T) {
 
 func TestDamageIsNoticed(t *testing.T) {
 	for name, r := range samples(t) {
-		whole := r.Encode()
+		whole := encode(t, r)
 		for i := range whole {
 			flipped := bytes.Clone(whole)
 			flipped[i] ^= 4
 			for _, damaged := range [][]byte{whole[:i], flipped} {
-				if _, err := Decode(damaged, limit); err == nil {
+				if _, err := Decode(damaged, limit, rowset.Decode); err == nil {
 					t.Errorf("%s: damage at byte %d went unnoticed", name, i)
 				}
 			}
 		}
-		if _, err := Decode(whole, 200); err == nil {
+		if _, err := Decode(whole, 200, rowset.Decode); err == nil {
 			t.Errorf("%s fits in 200 bytes", name)
 		}
 	}
@@ -112,17 +124,17 @@ func TestDamageIsNoticed(t *testing.T) {
 // FuzzDecode mends the checksum, so that the fuzzer gets past it.
 func FuzzDecode(f *testing.F) {
 	for _, r := range samples(f) {
-		encoded := r.Encode()
+		encoded := encode(f, r)
 		f.Add(encoded[:len(encoded)-crc32.Size])
 	}
 	f.Fuzz(func(t *testing.T, b []byte) {
-		r, err := Decode(binary.LittleEndian.AppendUint32(b, crc32.Checksum(b, checksum)), limit)
+		r, err := Decode(binary.LittleEndian.AppendUint32(b, crc32.Checksum(b, checksum)), limit, rowset.Decode)
 		if err != nil {
 			return
 		}
-		again, err := Decode(r.Encode(), limit)
-		if err != nil || again.Set.Len() != r.Set.Len() || r.Set.Size() > 2*limit {
-			t.Errorf("a record of %d bytes was accepted but does not survive encoding: %v", r.Set.Size(), err)
+		again, err := Decode(encode(t, r), limit, rowset.Decode)
+		if err != nil || again.Rows.Len() != r.Rows.Len() || r.Rows.Size() > 2*limit {
+			t.Errorf("a record of %d bytes was accepted but does not survive encoding: %v", r.Rows.Size(), err)
 		}
 	})
 }

@@ -1,232 +1,118 @@
-// Package result holds query results as the driver gave them.
+// Package result is how the cache sees the rows of a query: as a value that it keeps and hands back,
+// and never looks into. Each adapter has its own implementation. That of database/sql is package rowset.
+//
+// The package holds no state, and imports nothing of the project's and nothing of any driver's.
 package result
 
 import (
-	"bytes"
-	"database/sql/driver"
 	"errors"
-	"io"
-	"reflect"
-	"slices"
 	"sync/atomic"
 	"time"
 )
 
-// A Column is all that a driver says of a column. Where the driver says nothing, it holds
-// what database/sql would assume.
-type Column struct {
-	Name, DatabaseType       string
-	ScanType                 reflect.Type
-	Length, Precision, Scale int64
-	HasLength, HasPrecision  bool
-	Nullable, HasNullable    bool
+// Rows are a result that has been read into memory. Once it is whole it never changes, so any
+// number of callers can share it.
+type Rows interface {
+	// Len returns the number of rows.
+	Len() int
+	// Size estimates the bytes of heap that they take.
+	Size() int
+	// Append encodes them for the shared tier. It reports false if the format cannot hold them.
+	Append(b []byte) (_ []byte, ok bool)
+	// Same reports whether other has the same columns and rows, in any order.
+	Same(other Rows) bool
 }
 
-// Describe asks rows about their columns.
-func Describe(rows driver.Rows) []Column { return describe(nil, rows) }
+// A Decoder reads what Rows.Append wrote. It refuses rows of more than about limit bytes.
+type Decoder func(b []byte, limit int) (Rows, error)
 
-func describe(columns []Column, rows driver.Rows) []Column {
-	for i, name := range rows.Columns() {
-		columns = append(columns, Column{Name: name, ScanType: anyType})
-		c := &columns[i]
-		if r, ok := rows.(driver.RowsColumnTypeScanType); ok {
-			c.ScanType = r.ColumnTypeScanType(i)
-		}
-		if r, ok := rows.(driver.RowsColumnTypeDatabaseTypeName); ok {
-			c.DatabaseType = r.ColumnTypeDatabaseTypeName(i)
-		}
-		if r, ok := rows.(driver.RowsColumnTypeLength); ok {
-			c.Length, c.HasLength = r.ColumnTypeLength(i)
-		}
-		if r, ok := rows.(driver.RowsColumnTypePrecisionScale); ok {
-			c.Precision, c.Scale, c.HasPrecision = r.ColumnTypePrecisionScale(i)
-		}
-		if r, ok := rows.(driver.RowsColumnTypeNullable); ok {
-			c.Nullable, c.HasNullable = r.ColumnTypeNullable(i)
-		}
-	}
-	return columns
+// A Stream is an answer of the server's that the caller is about to read. Its first rows, which are
+// usually all, have been read ahead into memory. It is used by one goroutine at a time.
+type Stream interface {
+	// Rows returns the rows that have been read ahead.
+	Rows() Rows
+	// State says why reading ahead stopped.
+	State() State
+	// Err returns the error that ended the rows, if one has.
+	Err() error
+	// Record adds the remaining rows of a Paused stream to Rows as the caller reads or closes it.
+	// Then it calls done once: with nil if Rows is whole, and otherwise with the reason why not.
+	Record(done func(error))
+	// WhenOver calls over as soon as the server has finished with the statement, which may be now.
+	// It is given the error that ended the rows, if any, and returns the one that the caller will get.
+	WhenOver(over func(error) error)
+	// Close discards a stream that the caller will not get.
+	Close() error
 }
 
-var anyType = reflect.TypeFor[any]()
+// A State says why a Stream stopped reading ahead.
+type State uint8
 
-// A header is a result's columns. Results of one query usually share one.
-type header struct {
-	columns []Column
-	names   []string
-}
-
-// A Memo remembers the columns of a query's last result. The zero Memo is empty, and it is safe
-// for concurrent use.
-type Memo struct{ last atomic.Pointer[header] }
-
-// A Set is a result, or the first rows of one. It never changes: Row copies what could be written to.
-type Set struct {
-	*header
-	values   []driver.Value // row after row
-	rows     int
-	size     int
-	hasBytes bool
-}
-
-// Columns returns the columns, which the caller must not change.
-func (s *Set) Columns() []Column { return s.columns }
-
-// Names returns the names of the columns: spare if it holds them, and otherwise a new slice.
-func (s *Set) Names(spare []string) []string {
-	if spare != nil && slices.Equal(spare, s.names) {
-		return spare
-	}
-	return slices.Clone(s.names)
-}
-
-// Len returns the number of rows.
-func (s *Set) Len() int { return s.rows }
-
-// Size estimates the bytes of heap that the set takes.
-func (s *Set) Size() int { return s.size }
-
-// Row copies row i into dest.
-func (s *Set) Row(i int, dest []driver.Value) {
-	copy(dest, s.row(i))
-	if s.hasBytes {
-		for j := range dest {
-			dest[j] = own(dest[j])
-		}
-	}
-}
-
-// Value returns a copy of one value.
-func (s *Set) Value(row, column int) driver.Value { return own(s.row(row)[column]) }
-
-func (s *Set) row(i int) []driver.Value {
-	width := len(s.columns)
-	return s.values[i*width : (i+1)*width]
-}
-
-func own(v driver.Value) driver.Value {
-	if b, ok := v.([]byte); ok {
-		return bytes.Clone(b)
-	}
-	return v
-}
-
-// Sizes on a 64-bit machine.
 const (
-	setSize    = 64
-	headerSize = 48
-	columnSize = 112
-	valueSize  = 16
+	// Ended means that there are no more rows, because they were all read or because of Stream.Err.
+	Ended State = iota
+	// Paused means that the Pace was reached. The server may have more rows.
+	Paused
+	// Overflowed means that the next row cannot be kept: it passes the limit, or has a value of an unknown type.
+	Overflowed
 )
 
-// Empty returns a set with these columns and no rows.
-func Empty(columns []Column) *Set {
-	s := &Set{header: &header{slices.Clone(columns), make([]string, len(columns))}, size: setSize + headerSize}
-	for i, c := range columns {
-		s.names[i] = c.Name
-		s.size += columnSize + allocated(len(c.Name)) + allocated(len(c.DatabaseType))
-	}
-	return s
+// ErrOverflow is what Stream.Record reports if a row cannot be kept.
+var ErrOverflow = errors.New("querycache: the result is larger than Config.MaxEntryBytes")
+
+// ReadAhead says how much of an answer to read before the caller gets its first row.
+type ReadAhead struct {
+	Pace Pace
+	// Limit is the most bytes that the rows may take.
+	Limit int
+	// SingleStatement reports that the text is known to hold one statement, and so has one result.
+	SingleStatement bool
+	// Memo belongs to the query's plan.
+	Memo *Memo
 }
 
-// empty is Empty, but shares the header of the last result if it is the same.
-func (m *Memo) empty(columns []Column) *Set {
-	if h := m.last.Load(); h != nil && slices.Equal(h.columns, columns) {
-		return &Set{header: h, size: setSize}
-	}
-	s := Empty(columns)
-	m.last.Store(s.header)
-	return s
-}
+// A Pace says when to stop reading ahead, short of the limit.
+type Pace uint8
 
-// allocated allows for the allocator's size classes.
-func allocated(n int) int { return (n + n/8 + 7) &^ 7 }
+const (
+	// WholeResult does not stop.
+	WholeResult Pace = iota
+	// UntilSlow stops once the rows have taken a quarter of a second.
+	UntilSlow
+	// FirstPacket also stops before a read could have to wait for the server, so that the caller
+	// gets its first row as soon as it would without the cache.
+	FirstPacket
+)
 
-// sizeOf returns the bytes that a value takes in a set. It reports false for a type that a Set
-// cannot promise to keep unchanged.
-func sizeOf(v driver.Value) (size int, known bool) {
-	switch v := v.(type) {
-	case nil, bool:
-	case int64, float64:
-		size = 8
-	case string:
-		size = 16 + allocated(len(v))
-	case []byte:
-		size = 24 + allocated(len(v))
-	case time.Time:
-		size = 24
-		if zone := v.Location(); zone != time.UTC && zone != time.Local {
-			size += 64 // it may have been made for this value
-		}
-	default:
-		return 0, false
-	}
-	return valueSize + size, true
-}
+const (
+	slowRows = 250 * time.Millisecond
+	// packetBytes is half of what the server gathers before it sends part of a result.
+	packetBytes = 4 << 10
+)
 
-// A Recorder builds a Set from a driver's rows. The set must not be shared before Finish.
-type Recorder struct {
-	*Set
-	limit int
-}
-
-// Record returns a recorder for these rows, whose set may take up to limit bytes.
-func Record(rows driver.Rows, limit int, memo *Memo) Recorder {
-	var few [16]Column
-	s := memo.empty(describe(few[:0], rows))
-	s.values = make([]driver.Value, 0, len(s.columns))
-	return Recorder{s, limit}
-}
-
-// Resume returns a recorder that adds to a set which has not been finished.
-func Resume(s *Set, limit int) Recorder { return Recorder{s, limit} }
-
-// Add copies a row into the set. If it cannot be kept there, Add copies nothing and reports false.
-func (r Recorder) Add(row []driver.Value) bool {
-	size := r.size
-	for _, v := range row {
-		n, known := sizeOf(v)
-		if !known {
-			return false
-		}
-		size += n
-	}
-	if size+r.rows >= r.limit { // rows without columns count too
+// Reached reports whether to stop, when so many bytes have been read since began.
+func (p Pace) Reached(bytes int, began time.Time) bool {
+	if p == WholeResult {
 		return false
 	}
-	for _, v := range row {
-		_, isBytes := v.([]byte)
-		r.values, r.hasBytes = append(r.values, own(v)), r.hasBytes || isBytes
+	if p == FirstPacket && bytes >= packetBytes {
+		return true
 	}
-	r.rows, r.size = r.rows+1, size
-	return true
+	return time.Since(began) >= slowRows
 }
 
-// Finish ends the set after its last row.
-func (r Recorder) Finish() { r.size += (cap(r.values) - len(r.values)) * valueSize }
+// A Memo remembers a query's columns, as a result without rows, so that all its entries can share
+// one description of them. The zero Memo is empty. It is safe for concurrent use.
+type Memo struct{ last atomic.Pointer[Rows] }
 
-// Read reads and closes rows. It reports whether the set holds them all.
-func Read(rows driver.Rows, limit int, memo *Memo) (s *Set, whole bool, err error) {
-	r := Record(rows, limit, memo)
-	row := make([]driver.Value, len(r.columns))
-	for {
-		if err := rows.Next(row); err != nil {
-			r.Finish()
-			return r.Set, true, Close(rows, err)
-		}
-		if !r.Add(row) {
-			return r.Set, false, rows.Close()
-		}
+// Last returns what was last remembered, or nil.
+func (m *Memo) Last() Rows {
+	last := m.last.Load()
+	if last == nil {
+		return nil
 	}
+	return *last
 }
 
-// Close closes rows whose Next has returned ended. It returns nil if they came to their proper end.
-func Close(rows driver.Rows, ended error) error {
-	if err := rows.Close(); IsEnd(ended) {
-		return err
-	}
-	return ended
-}
-
-// IsEnd tells the end of the rows from a connection that was cut, whose error wraps io.EOF too.
-func IsEnd(err error) bool { return errors.Is(err, io.EOF) && errors.Unwrap(err) == nil }
+// Remember replaces what the memo holds.
+func (m *Memo) Remember(empty Rows) { m.last.Store(&empty) }

@@ -1,9 +1,9 @@
-// Package session follows the session of a connection.
 package session
 
 import (
-	"context"
-	"database/sql/driver"
+	"crypto/sha256"
+	"encoding/binary"
+	"fmt"
 	"maps"
 	"strings"
 
@@ -12,70 +12,55 @@ import (
 	"github.com/querycache/querycache/internal/probe"
 )
 
-// doubt is a set of things that may differ from the last probe.
-type doubt uint8
-
-const (
-	doubtSettings doubt = 1 << iota
-	doubtNames
-	doubtStrings // standard_conforming_strings and client_encoding
-	doubtReading // State.Reading
-	doubtGrammar // State.Grammar, whose settings are so rare that only naming one puts it in doubt
-	doubtAll     = doubtSettings | doubtNames | doubtStrings | doubtReading
-)
-
-// A Tracker follows one connection's session. It never works out a new value from a
-// statement: it notes what may have changed, and the server is asked when that matters.
-// Inside a transaction the server cannot be asked, so Names grow looser instead.
+// A Tracker follows a session's role and settings. It never works out a new value from a statement.
+// It notes what may have changed, and the server is asked when that matters. Inside a transaction the
+// server cannot be asked, so Names grow looser instead.
 //
 // The zero Tracker knows nothing.
 type Tracker struct {
-	state   *probe.State
-	names   *catalog.Names // as probed
-	loose   *catalog.Names // while they are in doubt
-	lasting doubt
-	local   doubt // until the transaction ends
-	extra   map[string]string
-	changed bool
+	// state is the last probe, and names follows from it.
+	state *probe.State
+	names *catalog.Names
+	// unkeyed holds the settings that queries have read, for as long as their values are known.
+	unkeyed map[string]probe.Setting
+
+	// snapshot is the ID of the last catalog that the session was used under, or zero if there was none.
+	snapshot uint64
+	// keyPrefix and rights follow from the last probe and the catalog of that moment.
+	keyPrefix [sha256.Size]byte
+	rights    uint64
+
+	// lasting is what is in doubt until the next probe, and local what is until the transaction ends.
+	lasting, local doubt
+	// loose is how names may resolve while they are in doubt. If it is nil, any schema may be on the path.
+	loose *catalog.Names
+	// changedSinceCheckout reports a lasting change, which the driver's reset may undo.
+	changedSinceCheckout bool
 	// transactionLocks reports that the transaction may hold an advisory lock.
 	transactionLocks bool
 
-	// No probe tells these, so they outlast one.
+	// No probe tells these two, so they outlast one.
 	locks locks
-	mode  bool
+	// unseenMode reports that an extension's function has changed how the session reads values.
+	unseenMode bool
 }
 
-// Start records a probe.
-func (t *Tracker) Start(s *probe.State) {
-	t.state, t.names = s, catalog.NewNames(s.Path, true, s.Temps)
-	t.loose, t.lasting, t.local, t.extra = nil, 0, 0, nil
-	t.transactionLocks = false // no probe is made in a transaction
-}
-
-// Forget puts all that a probe tells in doubt, for when something unseen has had the session.
-func (t *Tracker) Forget() {
-	t.doubt(doubtAll)
-	if t.locks == locksHeld {
-		t.DoubtLocks()
+// start records a probe, which is never made in a transaction.
+func (t *Tracker) start(state *probe.State, snapshot *catalog.Snapshot) {
+	const exact = true
+	t.state = state
+	t.names = catalog.NewNames(state.Path, exact, state.Temps)
+	t.unkeyed = nil
+	t.lasting, t.local = 0, 0
+	t.loose = nil
+	t.transactionLocks = false
+	if snapshot == nil {
+		t.snapshot = 0 // So the next catalog has the session probed again.
+		return
 	}
-}
-
-// Recheck is Forget for a new catalog. The search path depends on which schemas exist and who may
-// use them, and the server may have reloaded its settings. It is taken to read texts as before.
-func (t *Tracker) Recheck() { t.doubt(doubtSettings | doubtNames) }
-
-func (t *Tracker) doubt(what doubt) {
-	temps := t.Names().Temps
-	t.lasting, t.loose, t.extra = t.lasting|what, nil, nil
-	if len(temps) > 0 {
-		t.loose = catalog.NewNames(nil, false, temps)
-	}
-}
-
-// ForgetUnset forgets which unkeyed settings did not exist. A function's SET clause leaves an
-// empty value behind in a setting that had none.
-func (t *Tracker) ForgetUnset() {
-	maps.DeleteFunc(t.extra, func(_, value string) bool { return value == "" })
+	t.snapshot = snapshot.ID
+	t.rights = snapshot.Rights(state.Role)
+	t.keyPrefix = sha256.Sum256(fmt.Appendf(nil, "%x %q %q %q", state.Digest, state.Server, snapshot.Recovered, snapshot.Fingerprint))
 }
 
 // State returns the last probe, which may be out of date, or nil.
@@ -95,30 +80,44 @@ func (t *Tracker) StandardStrings() bool { return t.sure(doubtStrings) && t.stat
 // UTF8 reports whether client_encoding is known to be UTF-8.
 func (t *Tracker) UTF8() bool { return t.sure(doubtStrings) && t.state.UTF8 }
 
-// Recodes reports that the server may convert the session's texts, so that a name outside ASCII
-// is not spelled as the catalog spells it.
-func (t *Tracker) Recodes() bool { return t.state != nil && t.state.Recodes }
-
-// Reading returns State.Reading, or zero if it is in doubt.
-func (t *Tracker) Reading() uint64 {
-	if !t.sure(doubtReading) {
-		return 0
+// DefaultIsolation returns the level of a transaction that asks for none, or "" if it is not known.
+func (t *Tracker) DefaultIsolation() string {
+	if !t.Known() {
+		return ""
 	}
-	return t.state.Reading
+	return t.state.Isolation
 }
 
-// Grammar returns State.Grammar, or zero if it is in doubt.
-func (t *Tracker) Grammar() uint64 {
+func (t *Tracker) literals() sum {
+	if !t.sure(doubtLiterals) {
+		return sum{}
+	}
+	return knownSum(t.state.Literals)
+}
+
+func (t *Tracker) grammar() sum {
 	if !t.sure(doubtGrammar) {
-		return 0
+		return sum{}
 	}
-	return t.state.Grammar
+	return knownSum(t.state.Grammar)
 }
 
-// InUnseenMode reports that the session may read values in a way that no setting shows.
-func (t *Tracker) InUnseenMode() bool { return t.mode }
+func (t *Tracker) path() sum {
+	names := t.Names()
+	if !names.Exact {
+		return sum{}
+	}
+	return knownSum(names.PathID)
+}
 
-var anyNames = catalog.NewNames(nil, false, nil)
+var anyNames = LooseNames(nil, nil)
+
+// LooseNames returns Names in which a name may stand for its match in any schema of the path.
+// A nil path has every schema.
+func LooseNames(path []string, temps map[string]probe.TempKind) *catalog.Names {
+	const exact = false
+	return catalog.NewNames(path, exact, temps)
+}
 
 // Names returns how names resolve now.
 func (t *Tracker) Names() *catalog.Names {
@@ -131,42 +130,124 @@ func (t *Tracker) Names() *catalog.Names {
 	return anyNames
 }
 
-// Apply notes a statement's change, whether or not it succeeded.
-func (t *Tracker) Apply(c *catalog.Change, succeeded bool) {
-	now := t.Names()
-	path, moved := now.Path, c.TempsChange
-	for _, set := range c.Sets {
-		d := doubtOf(set.Name)
+// UseCatalog notes the snapshot that a statement is about to be planned under. A new one puts the
+// session in doubt: the search path depends on which schemas exist and who may use them, and the
+// server may have reloaded its settings. The session is taken to read texts as before.
+func (t *Tracker) UseCatalog(snapshot *catalog.Snapshot) {
+	if t.snapshot != snapshot.ID {
+		t.snapshot = snapshot.ID
+		t.doubt(doubtSettings | doubtNames)
+	}
+}
+
+// Forget puts all that a probe tells in doubt, for when something unseen has had the session.
+func (t *Tracker) Forget() {
+	t.doubt(doubtAll)
+	if t.locks == locksHeld {
+		t.locks = locksInDoubt
+	}
+}
+
+// Checkout notes that the driver is about to reset the session, which may undo earlier changes.
+func (t *Tracker) Checkout() {
+	if t.changedSinceCheckout {
+		t.Forget()
+		t.changedSinceCheckout = false
+	}
+}
+
+func (t *Tracker) doubt(what doubt) {
+	temps := t.Names().Temps
+	t.lasting |= what
+	t.unkeyed = nil
+	t.loose = nil
+	if len(temps) > 0 {
+		t.loose = LooseNames(nil, temps) // They may still hide permanent tables.
+	}
+}
+
+// apply notes a statement's change. One that failed may have made it too.
+func (t *Tracker) apply(change *catalog.Change, succeeded bool) {
+	before := t.Names()
+	path := before.Path
+	namesChange := change.TempsChange
+	for _, set := range change.Sets {
+		doubted := doubtOf(set.Name)
 		if set.Name == analysis.Undo {
-			d = (t.lasting | t.local) & doubtNames
+			// Rolling back to a savepoint can only undo changes that are in doubt already.
+			doubted = (t.lasting | t.local) & doubtNames
 		}
-		if d&doubtNames != 0 {
-			if path, moved = nil, true; c.Certain && succeeded {
+		if doubted&doubtNames != 0 {
+			namesChange = true
+			path = nil
+			if change.Certain && succeeded {
 				path = catalog.LoosePath(set.Path)
 			}
 		}
 		if set.Local {
-			t.local |= d
+			t.local |= doubted
 		} else {
-			t.lasting, t.changed = t.lasting|d, true
+			t.lasting |= doubted
+			t.changedSinceCheckout = true
 		}
 		t.forgetSetting(set.Name)
 	}
-	if c.Locks {
-		t.DoubtLocks()
+	if change.Locks {
+		t.locks = locksInDoubt
 	}
-	t.transactionLocks, t.mode = t.transactionLocks || c.TransactionLocks, t.mode || c.Mode
-	if c.TempsChange {
-		t.lasting, t.changed = t.lasting|doubtNames, true
+	if change.TransactionLocks {
+		t.transactionLocks = true
 	}
-	if moved {
+	if change.Mode {
+		t.unseenMode = true
+	}
+	if change.TempsChange {
+		t.lasting |= doubtNames
+		t.changedSinceCheckout = true
+	}
+	if namesChange {
 		temps := map[string]probe.TempKind{}
-		maps.Copy(temps, now.Temps)
-		for name, kind := range c.Temps {
+		maps.Copy(temps, before.Temps)
+		for name, kind := range change.Temps {
 			temps[name] = max(kind, temps[name])
 		}
-		t.loose = catalog.NewNames(path, false, temps)
+		t.loose = LooseNames(path, temps)
 	}
+}
+
+// endTransaction notes that local changes are over, and that the others may have been undone.
+func (t *Tracker) endTransaction() {
+	t.local = 0
+	t.transactionLocks = false
+	if t.loose != nil {
+		t.loose = LooseNames(nil, t.loose.Temps)
+	}
+}
+
+// HasSettings reports whether the values of these unkeyed settings are known.
+func (t *Tracker) HasSettings(names []string) bool {
+	for _, name := range names {
+		if _, ok := t.unkeyed[name]; !ok {
+			return false
+		}
+	}
+	return true
+}
+
+// RecordSettings records what the server has said of some unkeyed settings.
+func (t *Tracker) RecordSettings(settings []probe.Setting) {
+	if t.unkeyed == nil {
+		t.unkeyed = map[string]probe.Setting{}
+	}
+	for _, setting := range settings {
+		t.unkeyed[setting.Name] = setting
+	}
+}
+
+// ForgetMissingSettings forgets which unkeyed settings did not exist. A function's SET clause leaves
+// an empty value behind in a setting that had none.
+func (t *Tracker) ForgetMissingSettings() {
+	maps.DeleteFunc(t.unkeyed, func(_ string, s probe.Setting) bool { return !s.Exists })
 }
 
 // forgetSetting forgets the unkeyed settings that a change to this one may reach. The server's own
@@ -174,76 +255,62 @@ func (t *Tracker) Apply(c *catalog.Change, succeeded bool) {
 func (t *Tracker) forgetSetting(name string) {
 	isCustom := func(name string) bool { return strings.Contains(name, ".") }
 	switch {
-	case name == "":
-		t.extra = nil
+	case name == anySetting:
+		t.unkeyed = nil
 	case isCustom(name):
-		delete(t.extra, name)
+		delete(t.unkeyed, name)
 	case name != analysis.Undo:
-		maps.DeleteFunc(t.extra, func(other, _ string) bool { return !isCustom(other) })
+		maps.DeleteFunc(t.unkeyed, func(other string, _ probe.Setting) bool { return !isCustom(other) })
 	}
 }
 
-func doubtOf(setting string) doubt {
+// LocksInDoubt reports that asking the server may show the session to hold no advisory lock.
+func (t *Tracker) LocksInDoubt() bool { return t.locks == locksInDoubt }
+
+// RecordLocks records whether the session holds an advisory lock.
+func (t *Tracker) RecordLocks(held bool) {
+	t.locks = noLocks
+	if held {
+		t.locks = locksHeld
+	}
+}
+
+// HiddenState says what keeps the session from using entries although its settings may be known.
+// It returns "" if nothing does.
+func (t *Tracker) HiddenState() (reason string) {
 	switch {
-	case setting == "":
-		return doubtAll
-	case probe.ResolvesNames(setting):
-		return doubtSettings | doubtNames
-	case setting == "standard_conforming_strings", setting == "client_encoding":
-		return doubtSettings | doubtStrings | doubtReading | doubtGrammar
-	case probe.IsGrammar(setting):
-		return doubtSettings | doubtReading | doubtGrammar
-	case setting == "transaction_isolation", setting == "default_transaction_isolation":
-		return doubtSettings
-	case probe.IsKeyed(setting):
-		return doubtSettings | doubtReading
+	case t.locks != noLocks || t.transactionLocks:
+		return "the session may hold an advisory lock"
+	case t.unseenMode:
+		return "an extension's function has changed how the session reads values"
 	}
-	return 0
+	return ""
 }
 
-// EndTransaction notes that local changes are over, and that the others may have been undone.
-func (t *Tracker) EndTransaction() {
-	t.local, t.transactionLocks = 0, false
-	if t.loose != nil {
-		t.loose = catalog.NewNames(nil, false, t.loose.Temps)
-	}
-}
+// KeyPrefix stands for the role, the keyed settings, the server and the schema. It is right while the
+// session is Known under a current catalog.
+func (t *Tracker) KeyPrefix() *[sha256.Size]byte { return &t.keyPrefix }
 
-// Checkout notes that the driver is about to reset the session, which may undo earlier changes.
-func (t *Tracker) Checkout() {
-	if t.changed {
-		t.Forget()
-		t.changed = false
-	}
-}
-
-// Has reports whether the values of these unkeyed settings are known.
-func (t *Tracker) Has(settings []string) bool {
-	for _, name := range settings {
-		if _, ok := t.extra[name]; !ok {
-			return false
+// AppendSettings appends to a key the values of unkeyed settings, which the tracker must have.
+func (t *Tracker) AppendSettings(key []byte, names []string) []byte {
+	for _, name := range names {
+		setting := t.unkeyed[name]
+		if !setting.Exists {
+			key = append(key, 0)
+			continue
 		}
+		key = binary.AppendUvarint(key, uint64(1+len(setting.Value)))
+		key = append(key, '=')
+		key = append(key, setting.Value...)
 	}
-	return true
+	return key
 }
 
-// Value returns a value, as Settings gives it, that the tracker Has.
-func (t *Tracker) Value(setting string) string { return t.extra[setting] }
-
-// Learn asks the server for unkeyed settings. The connection must not be in a transaction.
-func (t *Tracker) Learn(ctx context.Context, conn driver.Conn, settings []string) error {
-	values, err := probe.Settings(ctx, conn, settings)
-	if err != nil {
-		return err
+// Recipe says how to copy a Known session, with unkeyed settings that the tracker must have.
+func (t *Tracker) Recipe(names []string) probe.Recipe {
+	settings := make([]probe.Setting, len(names))
+	for i, name := range names {
+		settings[i] = t.unkeyed[name]
 	}
-	if t.extra == nil {
-		t.extra = map[string]string{}
-	}
-	for i, name := range settings {
-		t.extra[name] = values[i]
-	}
-	return nil
+	return probe.NewRecipe(t.state, settings)
 }
-
-// Recipe says how to copy a Known session.
-func (t *Tracker) Recipe(unkeyed []string) probe.Recipe { return t.state.Recipe(unkeyed, t.extra) }

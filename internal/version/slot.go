@@ -1,6 +1,8 @@
 // Package version decides whether an entry is current. Everything that an entry can depend on
 // hashes to a slot, which remembers when it was last invalidated. Invalidation therefore
 // costs the same however many entries there are, and a collision only invalidates more.
+//
+// A Table is the only state here. The package knows nothing of SQL, connections or entries.
 package version
 
 import (
@@ -35,7 +37,7 @@ const (
 	Slots = providers.Slots
 )
 
-// AnyTable is bumped and held with every Table slot. It stands in where a table's own slot is not
+// AnyTable is bumped and made pending with every Table slot. It stands in where a table's own slot is not
 // known. Each instance works it out for itself, so it is never sent or stored.
 const AnyTable Slot = Slots
 
@@ -89,6 +91,15 @@ func Name(schema, name string) Slot {
 
 // Tag is bumped when the tag is invalidated.
 func Tag(tag string) Slot { return within(firstValue, Slots, xxhash.Sum64String(tag)) }
+
+// Tags returns the slots of some tags, sorted.
+func Tags(tags []string) []Slot {
+	slots := make([]Slot, len(tags))
+	for i, tag := range tags {
+		slots[i] = Tag(tag)
+	}
+	return Compact(slots)
+}
 
 // Compact sorts slots and drops repeats, in place.
 func Compact(slots []Slot) []Slot {

@@ -7,37 +7,43 @@ import (
 	"sync/atomic"
 )
 
-// pending is later than every stamp, so nothing that depends on a held slot is current.
-const pending = math.MaxUint64
+// pendingStamp is later than every real stamp, so nothing that depends on a pending slot is current.
+// Readers then need only one atomic load for each slot.
+const pendingStamp = math.MaxUint64
 
 // A Table holds the version of every slot. A reader takes a Stamp before it sends its query,
 // and the result is Current until one of its slots is bumped. It is safe for concurrent use,
 // and readers take no lock.
 type Table struct {
-	slots [AnyTable + 1]atomic.Uint64 // the stamp of the last bump, or pending
+	// slots holds the stamp of each slot's last bump, or pendingStamp. It and now are written only under mu.
+	slots [AnyTable + 1]atomic.Uint64
 	now   atomic.Uint64
 
-	mu   sync.Mutex
-	held map[Slot]heldSlot
-	// Holds that were taken before the last bump of Schema are outdated.
-	generation      uint64
-	holds, outdated int
+	mu      sync.Mutex
+	pending map[Slot]pendingSlot
+	// generation counts the bumps of Schema that found commits in flight. The marks of the present
+	// generation are counted by marks, and those of earlier ones by overtaken.
+	generation       uint64
+	marks, overtaken int
 }
 
-type heldSlot struct {
-	count   int
+type pendingSlot struct {
+	// marks is the number of commits that keep the slot pending.
+	marks int
+	// version is what the slot goes back to when the last of them is over.
 	version uint64
 }
 
 // NewTable returns a table in which nothing has been bumped.
-func NewTable() *Table { return &Table{held: map[Slot]heldSlot{}} }
+func NewTable() *Table { return &Table{pending: map[Slot]pendingSlot{}} }
 
 // Stamp returns the present moment.
 func (t *Table) Stamp() uint64 { return t.now.Load() }
 
-// Current reports whether none of the slots is held or has been bumped since stamp.
+// Current reports whether none of the slots is pending or has been bumped since stamp.
 func (t *Table) Current(slots []Slot, stamp uint64) bool {
 	for _, s := range slots {
+		// No slot is above AnyTable. Saying so spares the check of the index.
 		if t.slots[min(s, AnyTable)].Load() > stamp {
 			return false
 		}
@@ -45,8 +51,14 @@ func (t *Table) Current(slots []Slot, stamp uint64) bool {
 	return true
 }
 
-// Pending reports whether one of the slots is held.
-func (t *Table) Pending(slots []Slot) bool { return !t.Current(slots, pending-1) }
+// Pending reports whether one of the slots is pending.
+func (t *Table) Pending(slots []Slot) bool { return !t.Current(slots, pendingStamp-1) }
+
+// SchemaCurrent is Current for the Schema slot.
+func (t *Table) SchemaCurrent(stamp uint64) bool { return t.slots[Schema].Load() <= stamp }
+
+// SchemaPending is Pending for the Schema slot.
+func (t *Table) SchemaPending() bool { return t.slots[Schema].Load() == pendingStamp }
 
 // Bump invalidates whatever depends on the slots.
 func (t *Table) Bump(slots []Slot) {
@@ -56,95 +68,110 @@ func (t *Table) Bump(slots []Slot) {
 }
 
 func (t *Table) bumpLocked(slots []Slot) {
-	if slices.Contains(slots, Schema) && t.holds > 0 {
-		// A write in flight was planned for the old schema, and may now reach tables
-		// that it has not held. Until it is over, everything is.
-		if t.outdated == 0 {
-			t.pinLocked(All)
+	if slices.Contains(slots, Schema) && t.marks > 0 {
+		// A commit in flight was planned for the old schema, and may now reach tables that it has
+		// not marked. Until it is over, everything is pending.
+		if t.overtaken == 0 {
+			t.markLocked(All)
 		}
-		t.generation, t.outdated, t.holds = t.generation+1, t.outdated+t.holds, 0
+		t.generation++
+		t.overtaken += t.marks
+		t.marks = 0
 	}
-	t.raiseLocked(slots, t.now.Load()+1)
+	t.raiseLocked(slots)
 }
 
-func (t *Table) raiseLocked(slots []Slot, stamp uint64) {
+// raiseLocked gives the slots a new stamp. They get it before Stamp can return it, so a reader who
+// has the new stamp also sees them raised.
+func (t *Table) raiseLocked(slots []Slot) {
+	stamp := t.now.Load() + 1
 	for _, s := range slots {
 		t.raiseOneLocked(s, stamp)
 	}
 	if slices.ContainsFunc(slots, IsTable) {
 		t.raiseOneLocked(AnyTable, stamp)
 	}
-	t.now.Store(max(stamp, t.now.Load()))
+	t.now.Store(stamp)
 }
 
 func (t *Table) raiseOneLocked(s Slot, stamp uint64) {
-	if h, ok := t.held[s]; ok {
-		t.held[s] = heldSlot{h.count, max(h.version, stamp)}
-	} else if t.slots[s].Load() < stamp {
-		t.slots[s].Store(stamp)
+	if p, ok := t.pending[s]; ok {
+		p.version = stamp
+		t.pending[s] = p
+		return
 	}
+	t.slots[s].Store(stamp)
 }
 
 // A Mark keeps slots pending while a commit is in flight.
 //
-// Bumping after the commit is not enough. Between the commit and the bump, one reader could
-// get the new row from the database, and a later one the old row from the cache.
+// Bumping after the commit is not enough:
+//
+//  1. The server commits the write.
+//  2. Reader A misses for some reason of its own, and gets the new row from the database.
+//  3. Reader B, who has heard from A, hits, and gets the old row.
+//  4. The writer gets the server's answer, and bumps.
+//
+// With the slots pending from before step 1 until step 4, B goes to the database too.
 type Mark struct {
 	slots      []Slot
 	generation uint64
 }
 
-// Mark makes the slots pending until Release. The caller must not change them.
+// MarkPending makes the slots pending until EndPending. The caller must not change them.
 func (t *Table) MarkPending(slots []Slot) Mark {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	for _, s := range slots {
-		t.pinLocked(s)
+		t.markLocked(s)
 	}
 	if slices.ContainsFunc(slots, IsTable) {
-		t.pinLocked(AnyTable)
+		t.markLocked(AnyTable)
 	}
-	t.holds++
-	return Mark{slots, t.generation}
+	t.marks++
+	return Mark{slots: slots, generation: t.generation}
 }
 
-// Release ends a hold and bumps the slots that turned out to be written, in one step.
-func (t *Table) EndPending(h Mark, written []Slot) {
+// EndPending takes a mark away and bumps the slots that turned out to be written, in one step.
+// If a schema change has overtaken the commit, it bumps All too.
+func (t *Table) EndPending(m Mark, written []Slot) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	outdated := h.generation != t.generation
-	if outdated {
-		t.raiseLocked([]Slot{All}, t.now.Load()+1)
-		if t.outdated--; t.outdated == 0 {
-			t.unpinLocked(All)
-		}
+	if m.generation == t.generation {
+		t.marks--
 	} else {
-		t.holds--
+		t.raiseLocked([]Slot{All})
+		t.overtaken--
+		if t.overtaken == 0 {
+			t.unmarkLocked(All)
+		}
 	}
 	t.bumpLocked(written)
-	for _, s := range h.slots {
-		t.unpinLocked(s)
+	for _, s := range m.slots {
+		t.unmarkLocked(s)
 	}
-	if slices.ContainsFunc(h.slots, IsTable) {
-		t.unpinLocked(AnyTable)
+	if slices.ContainsFunc(m.slots, IsTable) {
+		t.unmarkLocked(AnyTable)
 	}
 }
 
-func (t *Table) pinLocked(s Slot) {
-	h := t.held[s]
-	if h.count++; h.count == 1 {
-		h.version = t.slots[s].Load()
-		t.slots[s].Store(pending)
+func (t *Table) markLocked(s Slot) {
+	p := t.pending[s]
+	if p.marks == 0 {
+		p.version = t.slots[s].Load()
+		t.slots[s].Store(pendingStamp)
 	}
-	t.held[s] = h
+	p.marks++
+	t.pending[s] = p
 }
 
-func (t *Table) unpinLocked(s Slot) {
-	h := t.held[s]
-	if h.count--; h.count > 0 {
-		t.held[s] = h
+func (t *Table) unmarkLocked(s Slot) {
+	p := t.pending[s]
+	p.marks--
+	if p.marks > 0 {
+		t.pending[s] = p
 		return
 	}
-	delete(t.held, s)
-	t.slots[s].Store(h.version)
+	delete(t.pending, s)
+	t.slots[s].Store(p.version)
 }

@@ -1,0 +1,133 @@
+package commit
+
+import (
+	"cmp"
+	"slices"
+
+	"github.com/querycache/querycache/internal/catalog"
+	"github.com/querycache/querycache/internal/version"
+)
+
+// maxRowSlots bounds the slots with which a transaction invalidates by row. Past it, it invalidates by table.
+const maxRowSlots = 1024
+
+// A Write is what one statement invalidates.
+type Write struct {
+	// ByTable are its slots if whole tables are invalidated, sorted. ByRow are its slots narrowed to
+	// the rows that it pins, and are not looked at if PerTable.
+	ByTable, ByRow []version.Slot
+	PerTable       bool
+	// Tables are the names of the tables, sorted.
+	Tables []string
+	// Snapshot is the ID of the catalog that it was planned under.
+	Snapshot uint64
+	// Everything says why it invalidates everything, if it does.
+	Everything string
+}
+
+// Writes are what a connection has written and not yet committed. The zero Writes are empty.
+// A copy keeps what they were, so that a statement that did nothing can be taken back.
+type Writes struct {
+	// slots are what a commit would bump. Once perTable, they are byTable.
+	slots    []version.Slot
+	byTable  []version.Slot
+	perTable bool
+	tables   []string
+	// everything says why they invalidate everything, if they do.
+	everything string
+
+	// snapshot is the catalog that the first write was planned under. mixed reports that a later
+	// one had another.
+	snapshot uint64
+	mixed    bool
+
+	// incomplete reports that the transaction may have written something that slots lack.
+	incomplete bool
+	guesses    Guesses
+}
+
+// Add notes a statement's writes.
+func (w *Writes) Add(write Write) {
+	if w.Empty() {
+		w.snapshot = write.Snapshot
+	} else if w.snapshot != write.Snapshot {
+		w.mixed = true
+	}
+	w.everything = cmp.Or(w.everything, write.Everything)
+	w.tables = union(w.tables, write.Tables)
+	w.byTable = union(w.byTable, write.ByTable)
+	if write.PerTable {
+		w.perTable = true
+	}
+	if !w.perTable {
+		w.addRows(write.ByRow)
+	}
+	if w.perTable {
+		w.slots = w.byTable
+	}
+}
+
+func (w *Writes) addRows(slots []version.Slot) {
+	if w.Empty() {
+		w.slots = slices.Clip(slots) // They may be a plan's, which append must not write into.
+	} else {
+		w.slots = append(w.slots, slots...)
+	}
+	// Repeats are dropped only now and then, so that a long transaction does not sort at each statement.
+	if len(w.slots) > 2*maxRowSlots {
+		w.slots = version.Compact(slices.Clone(w.slots))
+		w.perTable = len(w.slots) > maxRowSlots
+	}
+}
+
+// Skip notes a write that the user has asked to invalidate nothing.
+func (w *Writes) Skip() { w.incomplete = true }
+
+// AddGuess notes a statement that runs without a catalog.
+func (w *Writes) AddGuess(g Guess) {
+	w.guesses.add(g)
+	w.incomplete = true
+}
+
+// Guesses returns the statements that have run without a catalog.
+func (w *Writes) Guesses() Guesses { return w.guesses }
+
+// Empty reports that a commit would invalidate nothing.
+func (w *Writes) Empty() bool { return len(w.slots) == 0 }
+
+// Complete reports that Touch knows of all that the transaction has written.
+func (w *Writes) Complete() bool { return !w.incomplete }
+
+// Touch reports whether a commit would bump one of the slots.
+func (w *Writes) Touch(slots []version.Slot) bool {
+	return slices.ContainsFunc(slots, func(s version.Slot) bool { return slices.Contains(w.slots, s) })
+}
+
+// ChangeSchema reports that the transaction may have changed the schema.
+func (w *Writes) ChangeSchema() bool { return slices.Contains(w.slots, version.Schema) }
+
+func (w *Writes) invalidation() Invalidation {
+	return Invalidation{Slots: slices.Clip(w.slots), Tables: w.tables, Cause: w.everything}
+}
+
+// plannedUnder reports that every write was planned under this snapshot, which may be nil.
+func (w *Writes) plannedUnder(snapshot *catalog.Snapshot) bool {
+	return snapshot != nil && !w.mixed && w.snapshot == snapshot.ID
+}
+
+// union merges sorted sets. It changes neither, and may return either.
+func union[T cmp.Ordered](a, b []T) []T {
+	if len(a) == 0 {
+		return b
+	}
+	isNew := func(item T) bool {
+		_, found := slices.BinarySearch(a, item)
+		return !found
+	}
+	if !slices.ContainsFunc(b, isNew) {
+		return a
+	}
+	both := slices.Concat(a, b)
+	slices.Sort(both)
+	return slices.Clip(slices.Compact(both))
+}

@@ -1,0 +1,114 @@
+package tiers
+
+import (
+	"bytes"
+	"context"
+	"time"
+
+	"github.com/querycache/querycache/internal/event"
+	"github.com/querycache/querycache/internal/option"
+	"github.com/querycache/querycache/internal/result"
+	"github.com/querycache/querycache/internal/version"
+)
+
+// A Query is what a caller wants: a key, and how its entry may be kept and served.
+// Get may change it, and keeps no reference to it.
+type Query struct {
+	Key []byte
+	// Hash finds the entry, and Key confirms it.
+	Hash    uint64
+	Options option.Values
+	// Subject is what its events are about.
+	Subject event.Subject
+
+	// Tables are the slots of the whole tables that it reads.
+	Tables []version.Slot
+	// Extra are the dependencies that the user has added, by tags and by naming tables.
+	Extra []version.Slot
+
+	// ForceReload has it go to the source whatever the tiers hold.
+	ForceReload bool
+	// Alone keeps it from sharing a flight, and from being loaded in the background.
+	// That is for a query in a transaction, which may hold a lock that another's load waits for.
+	Alone bool
+	// MemoryOnly reports an entry that no other instance could use, or could tell to be current.
+	MemoryOnly bool
+	// BackgroundTried is set by Get once it has handed a load to the background in vain. A caller who
+	// comes back with the same query leaves it set, so that Get does not try that again.
+	BackgroundTried bool
+
+	// dependencies are those of any result that it may have. They are set once memory has missed.
+	dependencies []version.Slot
+	// refreshing reports a reload in the background. Entries that were loaded up to the time
+	// replaceUpTo do not count as fresh for it.
+	refreshing  bool
+	replaceUpTo time.Duration
+}
+
+// clone returns a copy that outlives the call, whose caller reuses the key's memory.
+func (q *Query) clone() *Query {
+	c := *q
+	c.Key = bytes.Clone(q.Key)
+	return &c
+}
+
+// A Source is the database, as one caller's query sees it. It is used only during the call to Get.
+type Source interface {
+	// Dependencies returns the slots that a result with so many rows depends on. Zero rows gives
+	// those that are right for any result.
+	Dependencies(rows int) []version.Slot
+	// Connect gets ready to Send.
+	Connect(ctx context.Context) (Server, error)
+	// Send sends the query, and reads its first rows.
+	Send(ctx context.Context, pace result.Pace) (result.Stream, error)
+	// Decode is the [result.Decoder] for its rows.
+	Decode(b []byte, limit int) (result.Rows, error)
+	// Detach returns the query in a form that can run after its caller has gone, or nil if it has none.
+	Detach(ctx context.Context) Detached
+}
+
+// A Server is what Connect has found out.
+type Server struct {
+	// Standby reports that its rows may be older than the last commit.
+	Standby bool
+	// Outage may come with an error from Connect. It is a better reason to give for that, if
+	// fail-safe has an answer: the connection was made, but to a pooler whose server is away.
+	Outage error
+}
+
+// A Detached query can be run any number of times, on any goroutine.
+type Detached interface {
+	// Run calls work with a source of the query's own, or with the reason why there is none.
+	// The context that work gets has the values of the caller's.
+	Run(ctx context.Context, work func(context.Context, Source, error))
+	// Closed reports that it can never run again.
+	Closed() bool
+}
+
+// A Failure is what an error from a Source means to the tiers.
+type Failure uint8
+
+const (
+	// Refused means that the database has answered with an error. Its old rows must not be served again.
+	Refused Failure = iota
+	// Outage means that the database could not be reached, had no room, or timed out.
+	Outage
+	// BadConnection is an Outage as far as one connection goes. The caller will try another.
+	BadConnection
+	// Replan means that the key may not be the query's after all. The caller will start again.
+	Replan
+	// NotRepeatable means that a detached query could not be run as its caller would have run it.
+	NotRepeatable
+)
+
+func (f Failure) unavailable() bool { return f == Outage || f == BadConnection }
+
+// An Answer is the outcome of Get. One of its fields is set.
+type Answer struct {
+	// Rows are from an entry, or from another caller's load.
+	Rows result.Rows
+	// Stream is what the source's Send returned.
+	Stream result.Stream
+	// Bypass says why the caller must ask the database itself, and store nothing.
+	Bypass string
+}
