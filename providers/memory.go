@@ -1,5 +1,3 @@
-// Package providers defines the tiers in which a cache keeps its entries. Package memstore and
-// package redisstore implement them, and package providertest checks other implementations.
 package providers
 
 // An Entry is a cached result. A Memory keeps it as it is and never looks inside.

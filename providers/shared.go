@@ -7,7 +7,11 @@ import (
 
 // Shared is the tier between instances. It stores entries, which it may drop at any time, and
 // keeps the ordered feed of invalidations that tells which entries are current.
-// It must be safe for concurrent use. Its methods should return when their context ends.
+//
+// An instance serves entries only under a lease, which it renews with each Sync. The same call sends
+// its invalidations and fetches those of the others, so an instance with a lease is never far behind.
+//
+// A Shared must be safe for concurrent use. Its methods should return when their context ends.
 type Shared interface {
 	// Get returns the value under key, or nil if there is none. The caller owns it.
 	Get(ctx context.Context, key string) ([]byte, error)
@@ -26,7 +30,7 @@ type Shared interface {
 	//  2. It renews or ends the instance's lease, and notes how far the instance has applied.
 	//  3. It ends the leases that have run out and, if there were any, appends [Everything].
 	//  4. It appends the request's slots, if there are any.
-	//  5. It drops the withdrawn vouches and stores the given ones.
+	//  5. It drops the withdrawn table leases and stores the given ones.
 	Sync(ctx context.Context, request SyncRequest) (SyncReply, error)
 	// Watch calls notify after each Sync that appended to the feed or advanced Acknowledged,
 	// until ctx ends or the connection fails. Once it is listening, and whenever it gets something
@@ -35,7 +39,8 @@ type Shared interface {
 	Watch(ctx context.Context, notify func(Notice)) error
 }
 
-// A Slot is something that entries depend on. Slots are below [Slots].
+// A Slot is something that entries depend on: tables, key values and tags all hash to slots. A store
+// need not know which is which. Slots are below [Slots].
 type Slot uint32
 
 // Slots is the number of slots.
@@ -44,7 +49,8 @@ const Slots = 1 << 17
 // Everything returns the slots that invalidate every entry and every instance's catalog.
 func Everything() []Slot { return []Slot{0, 1} }
 
-// A Position is a place in the feed. Invalidations are numbered from 1 in each epoch.
+// A Position is a place in the feed. An epoch is a stretch of the feed in which nothing has been lost,
+// and its number is never zero. Invalidations are numbered from 1 in each epoch.
 type Position struct {
 	Epoch, Seq uint64
 }
@@ -59,7 +65,7 @@ type Invalidation struct {
 
 // A SyncRequest is what an instance has to say.
 type SyncRequest struct {
-	// Instance is made of letters and digits.
+	// Instance names the sender. It is made of letters and digits.
 	Instance string
 	// Applied is how far the instance has applied the feed. It is zero at first.
 	Applied Position
@@ -73,20 +79,22 @@ type SyncRequest struct {
 	// Await says that the instance will wait until the feed, as it ends after this request,
 	// has been acknowledged.
 	Await bool
-	// Vouches replace the slots of those with the same names, and extend them. Their Until counts
-	// only if Applied is in the current epoch, and is zero otherwise.
+	// Vouches are table leases to store. They replace the slots of those with the same names, and
+	// extend them. Their Until counts only if Applied is in the current epoch, and is zero otherwise.
 	Vouches []Vouch
-	// Withdrawn are the names of vouches to drop.
+	// Withdrawn are the names of table leases to drop.
 	Withdrawn []string
 }
 
-// A Vouch says that entries which depend on its slots may be served only until some time. A follower
-// of the write-ahead log keeps extending it. One that has run out stays until it is withdrawn.
+// A Vouch is a table lease: entries that depend on its slots may be served only until some time.
+// A follower of the write-ahead log keeps extending it for as long as it is up to date. One that has
+// lapsed stays, and keeps those entries from being served, until it is extended or withdrawn.
 type Vouch struct {
-	// Name is made of letters and digits.
+	// Name identifies the table lease among all instances. It is made of letters and digits.
 	Name string
 	// Until is by the store's Clock.
 	Until time.Duration
+	// Slots are in ascending order, which the store must keep.
 	Slots []Slot
 }
 
@@ -115,7 +123,7 @@ type SyncReply struct {
 	// Versions has, for each slot, the Seq of its last invalidation, or zero. It is nil or
 	// has [Slots] items.
 	Versions []uint64
-	// Vouches are all that the store has.
+	// Vouches are all the table leases that the store has.
 	Vouches []Vouch
 }
 

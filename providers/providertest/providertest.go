@@ -1,68 +1,27 @@
 // Package providertest checks that a provider keeps the contracts of package providers.
+//
+// Call [Memory] or [Shared] from a test of your own. They reach a provider only through its interface,
+// and take a fresh one for each subtest. [Shared] waits for leases to lapse by the store's own clock,
+// so it takes a second or two.
 package providertest
 
 import (
-	"sync"
 	"testing"
 	"time"
-
-	"github.com/querycache/querycache/providers"
 )
 
-type entry struct{ id int }
+// waitLimit bounds every wait for something that must happen.
+const waitLimit = 30 * time.Second
 
-func (*entry) Size() int { return 64 }
-
-// Memory tests a [providers.Memory]. Each call of open must return an empty one with room for
-// a hundred small entries.
-func Memory(t *testing.T, open func(*testing.T) providers.Memory) {
-	t.Run("keeps, replaces and deletes", func(t *testing.T) {
-		m, first, second := open(t), &entry{1}, &entry{2}
-		want := func(when string, hash uint64, want providers.Entry) {
-			t.Helper()
-			if got := m.Get(hash); got != want {
-				t.Errorf("%s: Get(%d) = %v, want %v", when, hash, got, want)
-			}
-		}
-		want("at first", 1, nil)
-		m.Set(1, first)
-		m.Set(1<<40|1, second)
-		want("after Set", 1, first)
-		m.Set(1, second)
-		want("after another Set", 1, second)
-		m.Delete(1)
-		m.Delete(2)
-		want("after Delete", 1, nil)
-		want("after deleting others", 1<<40|1, second)
-	})
-	t.Run("is safe for concurrent use", func(t *testing.T) {
-		m := open(t)
-		var workers sync.WaitGroup
-		for range 8 {
-			workers.Go(func() {
-				for i := range 1000 {
-					id := i % 50
-					m.Set(uint64(id), &entry{id})
-					if got, ok := m.Get(uint64(id)).(*entry); ok && got.id != id {
-						t.Errorf("Get(%d) returned entry %d", id, got.id)
-					}
-					m.Delete(uint64(i % 7))
-				}
-			})
-		}
-		workers.Wait()
-	})
-}
-
-// patience bounds every wait for something that must happen.
-const patience = 30 * time.Second
-
+// eventually polls until the condition holds. It fails the test after waitLimit.
 func eventually(t *testing.T, what string, condition func() bool) {
 	t.Helper()
-	for deadline := time.Now().Add(patience); !condition(); time.Sleep(2 * time.Millisecond) {
+	deadline := time.Now().Add(waitLimit)
+	for !condition() {
 		if time.Now().After(deadline) {
 			t.Fatalf("gave up waiting until %s", what)
 		}
+		time.Sleep(2 * time.Millisecond)
 	}
 }
 

@@ -11,17 +11,31 @@ import (
 	"github.com/querycache/querycache/providers"
 )
 
-// formatVersion begins every message and notice.
-const formatVersion = "1"
-
-// These mirror sync.lua.
+// These are the same in sync.lua.
 const (
+	// formatVersion begins every message and notice.
+	formatVersion = "1"
+	// noSender stands in a message for an invalidation that the script itself has appended.
+	noSender = "-"
+	// A page has the versions of slotsPerPage slots, each a big-endian number of versionBytes.
 	slotsPerPage = 64
-	slotWidth    = 6
+	versionBytes = 6
+)
+
+// The script's reply is a list of strings: six numbers, the table leases, the kind of the items that
+// follow, and those items.
+const (
+	replyTableLeases = 6
+	replyKind        = 7
+	replyItems       = 8
+
+	// kindMessages says that the items are the messages that were missed. Otherwise they are pages.
+	kindMessages = "feed"
 )
 
 var errBadReply = errors.New("redisstore: the feed's state is damaged: delete the meta key under the prefix")
 
+// formatSlots writes "slot,slot". It keeps each in range, so that the script's pages stay bounded.
 func formatSlots(slots []providers.Slot) []byte {
 	var b []byte
 	for i, slot := range slots {
@@ -33,18 +47,7 @@ func formatSlots(slots []providers.Slot) []byte {
 	return b
 }
 
-// parseMessage reads "1 sender slot,slot". Whatever it cannot read invalidates everything,
-// so a release with a newer format still invalidates this one.
-func parseMessage(message string, seq uint64) providers.Invalidation {
-	parts := strings.SplitN(message, " ", 3)
-	if len(parts) == 3 && parts[0] == formatVersion {
-		if slots, ok := parseSlots(parts[2]); ok {
-			return providers.Invalidation{Seq: seq, From: strings.TrimPrefix(parts[1], "-"), Slots: slots}
-		}
-	}
-	return providers.Invalidation{Seq: seq, Slots: providers.Everything()}
-}
-
+// parseSlots reads "slot,slot". An empty list is not valid.
 func parseSlots(list string) (slots []providers.Slot, ok bool) {
 	for number := range strings.SplitSeq(list, ",") {
 		slot, err := strconv.ParseUint(number, 10, 32)
@@ -56,82 +59,120 @@ func parseSlots(list string) (slots []providers.Slot, ok bool) {
 	return slots, true
 }
 
-func formatVouches(vouches []providers.Vouch) (b []byte) {
-	for _, v := range vouches {
-		b = fmt.Appendf(b, "%s:%d:%s ", v.Name, max(v.Until.Microseconds(), 0), formatSlots(v.Slots))
+// parseMessage reads "1 sender slot,slot". Whatever it cannot read invalidates everything,
+// so a release with a newer format still invalidates this one.
+func parseMessage(message string, seq uint64) providers.Invalidation {
+	format, rest, _ := strings.Cut(message, " ")
+	sender, list, _ := strings.Cut(rest, " ")
+	slots, ok := parseSlots(list)
+	if format != formatVersion || !ok {
+		return providers.Invalidation{Seq: seq, Slots: providers.Everything()}
+	}
+	return providers.Invalidation{Seq: seq, From: strings.TrimPrefix(sender, noSender), Slots: slots}
+}
+
+// formatTableLeases writes "name:until:slots " for each, with until in microseconds.
+func formatTableLeases(leases []providers.Vouch) []byte {
+	var b []byte
+	for _, lease := range leases {
+		b = fmt.Appendf(b, "%s:%d:%s ", lease.Name, max(lease.Until.Microseconds(), 0), formatSlots(lease.Slots))
 	}
 	return b
 }
 
-func parseVouches(text string) (vouches []providers.Vouch) {
+// parseTableLeases reads what formatTableLeases writes. Damage errs on the safe side: an end that is
+// not a number has passed, and slots that cannot be read stand for every entry.
+func parseTableLeases(text string) []providers.Vouch {
+	var leases []providers.Vouch
 	for field := range strings.FieldsSeq(text) {
-		parts := append(strings.Split(field, ":"), "", "")
-		until, _ := strconv.ParseInt(parts[1], 10, 64)
-		slots, ok := parseSlots(parts[2])
-		if !ok && parts[2] != "" {
+		name, rest, _ := strings.Cut(field, ":")
+		end, rest, _ := strings.Cut(rest, ":")
+		list, _, _ := strings.Cut(rest, ":")
+		microseconds, _ := strconv.ParseInt(end, 10, 64)
+		slots, ok := parseSlots(list)
+		if !ok && list != "" { // A publication may have no tables.
 			slots = providers.Everything()
 		}
-		vouches = append(vouches, providers.Vouch{Name: parts[0], Until: time.Duration(until) * time.Microsecond, Slots: slots})
+		leases = append(leases, providers.Vouch{Name: name, Until: time.Duration(microseconds) * time.Microsecond, Slots: slots})
 	}
-	return vouches
+	return leases
 }
 
+// parseNumbers reads the first fields into the given variables, and reports whether it could.
 func parseNumbers(fields []string, into ...*uint64) (ok bool) {
-	for i, n := range into {
-		var err error
-		if i >= len(fields) {
+	if len(fields) < len(into) {
+		return false
+	}
+	for i, variable := range into {
+		n, err := strconv.ParseUint(fields[i], 10, 64)
+		if err != nil {
 			return false
 		}
-		if *n, err = strconv.ParseUint(fields[i], 10, 64); err != nil {
-			return false
-		}
+		*variable = n
 	}
 	return true
 }
 
-// parseNotice reads "1 epoch seq awaited acknowledged", which a message may follow.
+// parseNotice reads "1 epoch seq awaited acknowledged", which a message may follow. For anything
+// else it returns the zero Notice, which makes the instance call Sync.
 func parseNotice(payload string) providers.Notice {
+	const messageField = 5
+	fields := strings.SplitN(payload, " ", messageField+1)
 	var n providers.Notice
-	parts := strings.SplitN(payload, " ", 6)
-	if parts[0] != formatVersion || !parseNumbers(parts[1:], &n.Epoch, &n.Seq, &n.Awaited, &n.Acknowledged) {
+	ok := parseNumbers(fields[1:], &n.Epoch, &n.Seq, &n.Awaited, &n.Acknowledged)
+	if fields[0] != formatVersion || !ok {
 		return providers.Notice{}
 	}
-	if len(parts) == 6 {
-		appended := parseMessage(parts[5], n.Seq)
+	if len(fields) > messageField {
+		appended := parseMessage(fields[messageField], n.Seq)
 		n.Appended = &appended
 	}
 	return n
 }
 
-func parseReply(fields []string, applied uint64) (providers.SyncReply, error) {
-	const header = 8
-	var r providers.SyncReply
-	var clock, lease uint64
-	if len(fields) < header || !parseNumbers(fields, &r.Epoch, &r.Seq, &r.Awaited, &r.Acknowledged, &clock, &lease) {
-		return r, errBadReply
+// parseReply reads the script's reply to a request. Messages do not carry their Seq: they follow on
+// from the one that the request had applied.
+func parseReply(fields []string, appliedSeq uint64) (providers.SyncReply, error) {
+	var reply providers.SyncReply
+	var clock, longestLease uint64
+	ok := parseNumbers(fields, &reply.Epoch, &reply.Seq, &reply.Awaited, &reply.Acknowledged, &clock, &longestLease)
+	if !ok || len(fields) < replyItems {
+		return providers.SyncReply{}, errBadReply
 	}
-	r.Clock, r.LongestLease = time.Duration(clock)*time.Microsecond, time.Duration(lease)*time.Microsecond
-	r.Vouches = parseVouches(fields[header-2])
-	items := fields[header:]
-	if fields[header-1] == "feed" {
+	reply.Clock = time.Duration(clock) * time.Microsecond
+	reply.LongestLease = time.Duration(longestLease) * time.Microsecond
+	reply.Vouches = parseTableLeases(fields[replyTableLeases])
+
+	items := fields[replyItems:]
+	if fields[replyKind] == kindMessages {
 		for i, message := range items {
-			r.Missed = append(r.Missed, parseMessage(message, applied+1+uint64(i)))
+			reply.Missed = append(reply.Missed, parseMessage(message, appliedSeq+1+uint64(i)))
 		}
-		return r, nil
+		return reply, nil
 	}
-	if len(items)*slotsPerPage != providers.Slots {
-		return r, errBadReply
+	var err error
+	reply.Versions, err = parsePages(items)
+	return reply, err
+}
+
+// parsePages returns the version of every slot. A page is empty if all its versions are zero.
+func parsePages(pages []string) ([]uint64, error) {
+	if len(pages)*slotsPerPage != providers.Slots {
+		return nil, errBadReply
 	}
-	r.Versions = make([]uint64, providers.Slots)
-	for i, page := range items {
-		if page != "" && len(page) != slotsPerPage*slotWidth {
-			return r, errBadReply
+	versions := make([]uint64, providers.Slots)
+	for i, page := range pages {
+		if page == "" {
+			continue
 		}
-		for j := 0; j*slotWidth < len(page); j++ {
-			var wide [8]byte
-			copy(wide[8-slotWidth:], page[j*slotWidth:])
-			r.Versions[i*slotsPerPage+j] = binary.BigEndian.Uint64(wide[:])
+		if len(page) != slotsPerPage*versionBytes {
+			return nil, errBadReply
+		}
+		for j := range slotsPerPage {
+			var padded [8]byte
+			copy(padded[len(padded)-versionBytes:], page[j*versionBytes:])
+			versions[i*slotsPerPage+j] = binary.BigEndian.Uint64(padded[:])
 		}
 	}
-	return r, nil
+	return versions, nil
 }

@@ -1,8 +1,14 @@
 // Package redisstore shares a cache between instances through Redis 6 or later: a single server,
 // Sentinel or Cluster.
+//
+// All its state is in Redis, under one prefix: a key for each entry and each lock, and one hash for
+// the feed of invalidations, which a Lua script changes in atomic steps. Since the feed is a single
+// key, the script also runs on a Cluster. Notices go over one Pub/Sub channel. The package touches
+// no other key, and knows nothing of SQL or of what an entry holds.
 package redisstore
 
 import (
+	"cmp"
 	"context"
 	_ "embed"
 	"errors"
@@ -15,7 +21,15 @@ import (
 	"github.com/querycache/querycache/providers"
 )
 
-// A Store is a [providers.Shared] on Redis.
+// What follows the prefix in the names of keys and of the channel. Other releases use the same.
+const (
+	entryKeys   = "e:"
+	lockKeys    = "l:"
+	feedKey     = "meta"
+	feedChannel = "feed"
+)
+
+// A Store is a [providers.Shared] on Redis. It is safe for concurrent use.
 type Store struct {
 	client redis.UniversalClient
 	prefix string
@@ -42,7 +56,7 @@ func New(client redis.UniversalClient, opts ...Option) *Store {
 
 // Get implements [providers.Shared].
 func (s *Store) Get(ctx context.Context, key string) ([]byte, error) {
-	value, err := s.client.Get(ctx, s.prefix+"e:"+key).Bytes()
+	value, err := s.client.Get(ctx, s.prefix+entryKeys+key).Bytes()
 	if errors.Is(err, redis.Nil) {
 		return nil, nil
 	}
@@ -51,9 +65,11 @@ func (s *Store) Get(ctx context.Context, key string) ([]byte, error) {
 
 // Set implements [providers.Shared].
 func (s *Store) Set(ctx context.Context, key string, value []byte, ttl time.Duration) error {
-	return s.client.Set(ctx, s.prefix+"e:"+key, value, max(ttl, time.Millisecond)).Err()
+	// Redis counts in milliseconds, and go-redis takes a ttl of zero to mean for ever.
+	return s.client.Set(ctx, s.prefix+entryKeys+key, value, max(ttl, time.Millisecond)).Err()
 }
 
+// lockScript takes the owner and the ttl in milliseconds, and returns 1 if the owner now holds the lock.
 var lockScript = redis.NewScript(`
 local holder = redis.call('GET', KEYS[1])
 if holder and holder ~= ARGV[1] then return 0 end
@@ -64,8 +80,9 @@ return 1`)
 
 // Lock implements [providers.Shared].
 func (s *Store) Lock(ctx context.Context, name, owner string, ttl time.Duration) (bool, error) {
+	// It is rounded up, since zero would give the lock up.
 	milliseconds := int64((ttl + time.Millisecond - 1) / time.Millisecond)
-	return lockScript.Run(ctx, s.client, []string{s.prefix + "l:" + name}, owner, milliseconds).Bool()
+	return lockScript.Run(ctx, s.client, []string{s.prefix + lockKeys + name}, owner, milliseconds).Bool()
 }
 
 //go:embed sync.lua
@@ -79,15 +96,23 @@ const assumedLease = 500 * time.Millisecond
 
 // Sync implements [providers.Shared].
 func (s *Store) Sync(ctx context.Context, r providers.SyncRequest) (providers.SyncReply, error) {
-	settle := r.Lease
-	if settle == 0 {
-		settle = assumedLease
-	}
-	fields, err := syncScript.Run(ctx, s.client, []string{s.prefix + "meta"}, s.prefix+"feed", r.Instance,
-		r.Applied.Epoch, r.Applied.Seq, r.Lease.Microseconds(), r.Leave, r.Await, formatSlots(r.Slots), settle.Microseconds(),
-		formatVouches(r.Vouches), strings.Join(r.Withdrawn, " ")).StringSlice()
+	forgottenLease := cmp.Or(r.Lease, assumedLease)
+	// The arguments are in the order in which sync.lua names them.
+	fields, err := syncScript.Run(ctx, s.client, []string{s.prefix + feedKey},
+		s.prefix+feedChannel,
+		r.Instance,
+		r.Applied.Epoch,
+		r.Applied.Seq,
+		r.Lease.Microseconds(),
+		r.Leave,
+		r.Await,
+		formatSlots(r.Slots),
+		forgottenLease.Microseconds(),
+		formatTableLeases(r.Vouches),
+		strings.Join(r.Withdrawn, " "),
+	).StringSlice()
 	if redis.HasErrorPrefix(err, "WRONGTYPE") {
-		err = fmt.Errorf("%w: delete the key %smeta, or choose another prefix", err, s.prefix)
+		err = fmt.Errorf("%w: delete the key %s, or choose another prefix", err, s.prefix+feedKey)
 	}
 	if err != nil {
 		return providers.SyncReply{}, err
@@ -97,17 +122,13 @@ func (s *Store) Sync(ctx context.Context, r providers.SyncRequest) (providers.Sy
 
 // Watch implements [providers.Shared].
 func (s *Store) Watch(ctx context.Context, notify func(providers.Notice)) error {
-	subscription := s.client.Subscribe(ctx, s.prefix+"feed")
+	subscription := s.client.Subscribe(ctx, s.prefix+feedChannel)
 	defer subscription.Close()
-	defer context.AfterFunc(ctx, func() { _ = subscription.Close() })() // a read does not watch its context
-	for pinged := false; ; {
-		received, err := subscription.ReceiveTimeout(ctx, time.Second)
-		var timeout interface{ Timeout() bool }
-		if errors.As(err, &timeout) && timeout.Timeout() && !pinged {
-			pinged, err = true, subscription.Ping(ctx)
-		} else {
-			pinged = false
-		}
+	// A read does not watch its context, so the subscription is closed under it.
+	stop := context.AfterFunc(ctx, func() { _ = subscription.Close() })
+	defer stop()
+	for {
+		received, err := receive(ctx, subscription)
 		if err != nil {
 			return err
 		}
@@ -118,4 +139,25 @@ func (s *Store) Watch(ctx context.Context, notify func(providers.Notice)) error 
 			notify(parseNotice(r.Payload))
 		}
 	}
+}
+
+// pingAfter is how long a subscription may be silent before it is pinged, and how long the answer may take.
+const pingAfter = time.Second
+
+// receive returns the next thing that the server sends. A quiet channel and a dead connection look
+// alike, so after a silence it sends a ping, and fails if even that brings nothing.
+func receive(ctx context.Context, subscription *redis.PubSub) (any, error) {
+	received, err := subscription.ReceiveTimeout(ctx, pingAfter)
+	if !isTimeout(err) {
+		return received, err
+	}
+	if err := subscription.Ping(ctx); err != nil {
+		return nil, err
+	}
+	return subscription.ReceiveTimeout(ctx, pingAfter)
+}
+
+func isTimeout(err error) bool {
+	var timeout interface{ Timeout() bool }
+	return errors.As(err, &timeout) && timeout.Timeout()
 }
