@@ -1,9 +1,13 @@
 // Package otelquerycache turns a cache's events into OpenTelemetry metrics and span attributes.
+//
+// It owns two counters and starts no span. It sees a cache only through its events, and is a package
+// of its own so that a program without OpenTelemetry does not link it.
 package otelquerycache
 
 import (
 	"context"
 	"fmt"
+	"slices"
 
 	"go.opentelemetry.io/otel"
 	"go.opentelemetry.io/otel/attribute"
@@ -13,6 +17,7 @@ import (
 	"github.com/querycache/querycache"
 )
 
+// The attributes, as Hook describes them.
 const (
 	eventKey  = attribute.Key("querycache.event")
 	resultKey = attribute.Key("querycache.result")
@@ -33,11 +38,13 @@ func Hook(provider metric.MeterProvider) (func(context.Context, querycache.Event
 		provider = otel.GetMeterProvider()
 	}
 	meter := provider.Meter("github.com/querycache/querycache/otelquerycache")
-	events, err := meter.Int64Counter("querycache.events", metric.WithUnit("{event}"), metric.WithDescription("What the query cache did."))
+	events, err := meter.Int64Counter("querycache.events",
+		metric.WithUnit("{event}"), metric.WithDescription("What the query cache did."))
 	if err != nil {
 		return nil, fmt.Errorf("querycache: making a counter: %w", err)
 	}
-	byTable, err := meter.Int64Counter("querycache.table.events", metric.WithUnit("{event}"), metric.WithDescription("What the query cache did, for each table."))
+	byTable, err := meter.Int64Counter("querycache.table.events",
+		metric.WithUnit("{event}"), metric.WithDescription("What the query cache did, for each table."))
 	if err != nil {
 		return nil, fmt.Errorf("querycache: making a counter: %w", err)
 	}
@@ -48,12 +55,15 @@ func Hook(provider metric.MeterProvider) (func(context.Context, querycache.Event
 		}
 		events.Add(ctx, 1, metric.WithAttributes(attrs...))
 		for _, table := range e.Tables {
-			byTable.Add(ctx, 1, metric.WithAttributes(append(attrs[:len(attrs):len(attrs)], tableKey.String(table))...))
+			withTable := append(slices.Clip(attrs), tableKey.String(table))
+			byTable.Add(ctx, 1, metric.WithAttributes(withTable...))
 		}
 		annotate(trace.SpanFromContext(ctx), e)
 	}, nil
 }
 
+// annotate says on a span how its query was answered. It leaves out the other events, such as the
+// store that follows a miss, since they would overwrite that answer.
 func annotate(span trace.Span, e querycache.Event) {
 	if !span.IsRecording() {
 		return
@@ -64,6 +74,7 @@ func annotate(span trace.Span, e querycache.Event) {
 	case querycache.EventBypassed:
 		span.SetAttributes(reasonKey.String(e.Reason))
 	case querycache.EventMiss, querycache.EventStale:
+		// These have only the attributes below.
 	default:
 		return
 	}

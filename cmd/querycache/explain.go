@@ -23,65 +23,62 @@ with a comment. The role and search_path are those of the database URL.
 // maxStatement bounds what is read from standard input.
 const maxStatement = 64 << 20
 
+// explain runs the command of that name.
 func explain(ctx context.Context, args []string, t terminal) error {
-	c := newCommand(explainHelp)
-	database := c.String("database", "", "the `URL` of the database (default $DATABASE_URL)")
-	asJSON := c.Bool("json", false, "print JSON")
-	operands, err := c.parse(args, t)
-	dsn := cmp.Or(*database, t.getenv("DATABASE_URL"))
-	switch {
-	case err != nil:
+	flags := newFlagSet(explainHelp)
+	database := flags.String("database", "", "the `URL` of the database (default $DATABASE_URL)")
+	asJSON := flags.Bool("json", false, "print JSON")
+	operands, err := flags.parse(args, t)
+	if err != nil {
 		return err
-	case len(operands) != 1:
+	}
+	if len(operands) != 1 {
 		return usageError("explain takes one statement: put it in quotes")
-	case dsn == "":
+	}
+	databaseURL := cmp.Or(*database, t.getenv("DATABASE_URL"))
+	if databaseURL == "" {
 		return usageError("there is no database to ask: set DATABASE_URL or give -database")
 	}
 	statement := operands[0]
 	if statement == "-" {
-		text, err := io.ReadAll(io.LimitReader(t.in, maxStatement+1))
+		statement, err = readStatement(t.in)
 		if err != nil {
-			return fmt.Errorf("querycache: reading the statement: %w", err)
+			return err
 		}
-		if len(text) > maxStatement {
-			return usageError("the statement is over 64 MiB: give a part of it")
-		}
-		statement = strings.TrimPrefix(string(text), "\uFEFF")
 	}
 	if strings.TrimSpace(statement) == "" {
 		return usageError("the statement is empty: give one in quotes, or - to read it from standard input")
 	}
-	config, err := parseDatabaseURL(dsn)
+	config, err := parseDatabaseURL(databaseURL)
 	if err != nil {
 		return err
 	}
 
-	ctx, cancel := context.WithTimeout(ctx, *c.timeout)
+	ctx, cancel := context.WithTimeout(ctx, *flags.timeout)
 	defer cancel()
-	e, err := explainOn(ctx, config, statement)
-	switch {
-	case err != nil:
+	explanation, err := explainOn(ctx, config, statement)
+	if err != nil {
 		return err
-	case *asJSON:
-		return json.NewEncoder(t.out).Encode(struct {
-			Cacheable      bool     `json:"cacheable"`
-			Reason         string   `json:"reason"`
-			Reads          []string `json:"reads"`
-			Invalidates    []string `json:"invalidates"`
-			InvalidatesAll bool     `json:"invalidates_all"`
-		}{e.Cacheable, e.Reason, append([]string{}, e.Reads...), append([]string{}, e.Invalidates...), e.InvalidatesAll})
 	}
-	cacheable, invalidates := "yes", cmp.Or(strings.Join(e.Invalidates, ", "), "nothing")
-	if !e.Cacheable {
-		cacheable = "no: " + e.Reason
+	if *asJSON {
+		return printJSON(t.out, explanation)
 	}
-	if e.InvalidatesAll {
-		invalidates = "everything"
-	}
-	_, err = fmt.Fprintf(t.out, "cacheable:   %s\nreads:       %s\ninvalidates: %s\n", cacheable, cmp.Or(strings.Join(e.Reads, ", "), "nothing"), invalidates)
-	return err
+	return printText(t.out, explanation)
 }
 
+// readStatement reads to the end, and drops the byte order mark that some editors put first.
+func readStatement(in io.Reader) (string, error) {
+	text, err := io.ReadAll(io.LimitReader(in, maxStatement+1))
+	if err != nil {
+		return "", fmt.Errorf("querycache: reading the statement: %w", err)
+	}
+	if len(text) > maxStatement {
+		return "", usageError("the statement is over 64 MiB: give a part of it")
+	}
+	return strings.TrimPrefix(string(text), "\uFEFF"), nil
+}
+
+// explainOn asks a cache with the default configuration.
 func explainOn(ctx context.Context, config *pgx.ConnConfig, statement string) (e querycache.Explanation, err error) {
 	cache, err := querycache.New(querycache.Config{})
 	if err != nil {
@@ -96,4 +93,35 @@ func explainOn(ctx context.Context, config *pgx.ConnConfig, statement string) (e
 	}
 	defer conn.Close()
 	return querycache.Explain(ctx, conn, statement)
+}
+
+func printJSON(out io.Writer, e querycache.Explanation) error {
+	return json.NewEncoder(out).Encode(struct {
+		Cacheable      bool     `json:"cacheable"`
+		Reason         string   `json:"reason"`
+		Reads          []string `json:"reads"`
+		Invalidates    []string `json:"invalidates"`
+		InvalidatesAll bool     `json:"invalidates_all"`
+	}{
+		Cacheable: e.Cacheable,
+		Reason:    e.Reason,
+		// The lists are copied so that an empty one prints as [] and not as null.
+		Reads:          append([]string{}, e.Reads...),
+		Invalidates:    append([]string{}, e.Invalidates...),
+		InvalidatesAll: e.InvalidatesAll,
+	})
+}
+
+func printText(out io.Writer, e querycache.Explanation) error {
+	cacheable := "yes"
+	if !e.Cacheable {
+		cacheable = "no: " + e.Reason
+	}
+	reads := cmp.Or(strings.Join(e.Reads, ", "), "nothing")
+	invalidates := cmp.Or(strings.Join(e.Invalidates, ", "), "nothing")
+	if e.InvalidatesAll {
+		invalidates = "everything"
+	}
+	_, err := fmt.Fprintf(out, "cacheable:   %s\nreads:       %s\ninvalidates: %s\n", cacheable, reads, invalidates)
+	return err
 }

@@ -5,8 +5,10 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"slices"
 	"strings"
 	"sync/atomic"
+	"time"
 
 	"github.com/querycache/querycache"
 	"github.com/querycache/querycache/providers/redisstore"
@@ -22,50 +24,78 @@ for a name that matches nothing. Without one, it cannot check the names. If the 
 be read, it says so and invalidates everything.
 `
 
-func invalidate(ctx context.Context, args []string, t terminal) error {
-	c := newCommand(invalidateHelp)
-	var tags []string
-	c.Func("tag", "invalidate this `tag`; may be repeated", func(tag string) error {
+// An invalidation is what the command line of invalidate asks for.
+type invalidation struct {
+	// Either all is set, or there are tables or tags.
+	tables, tags []string
+	all          bool
+
+	redis  redisAddress
+	prefix string
+	// databaseURL is empty if the names are not to be checked.
+	databaseURL string
+	strict      bool
+	timeout     time.Duration
+}
+
+func parseInvalidation(args []string, t terminal) (*invalidation, error) {
+	var in invalidation
+	flags := newFlagSet(invalidateHelp)
+	flags.Func("tag", "invalidate this `tag`; may be repeated", func(tag string) error {
 		if tag == "" {
 			return errors.New("the tag is empty")
 		}
-		tags = append(tags, tag)
+		in.tags = append(in.tags, tag)
 		return nil
 	})
-	all := c.Bool("all", false, "invalidate everything")
-	redisURL := c.String("redis", "", "the `URL` of Redis, or of a sentinel with ?master_name=NAME (default $REDIS_URL)")
-	cluster := c.Bool("cluster", false, "the URL is that of a Redis Cluster")
-	prefix := c.String("prefix", "querycache:", "the `prefix` that the instances use")
-	database := c.String("database", "", "the `URL` of the database, which is optional (default $DATABASE_URL)")
-	strict := c.Bool("strict", false, "wait until every instance has applied it")
-	tables, err := c.parse(args, t)
-	switch {
-	case err != nil:
-		return err
-	case *all && len(tables)+len(tags) > 0:
-		return usageError("-all leaves nothing for tables or tags to add: give one or the other")
-	case !*all && len(tables)+len(tags) == 0:
-		return usageError("there is nothing to invalidate: give tables, -tag or -all")
+	flags.BoolVar(&in.all, "all", false, "invalidate everything")
+	flags.StringVar(&in.redis.url, "redis", "", "the `URL` of Redis, or of a sentinel with ?master_name=NAME (default $REDIS_URL)")
+	flags.BoolVar(&in.redis.cluster, "cluster", false, "the URL is that of a Redis Cluster")
+	flags.StringVar(&in.prefix, "prefix", "querycache:", "the `prefix` that the instances use")
+	flags.StringVar(&in.databaseURL, "database", "", "the `URL` of the database, which is optional (default $DATABASE_URL)")
+	flags.BoolVar(&in.strict, "strict", false, "wait until every instance has applied it")
+	tables, err := flags.parse(args, t)
+	if err != nil {
+		return nil, err
 	}
-	client, err := openRedis(cmp.Or(*redisURL, t.getenv("REDIS_URL")), *cluster)
+	in.tables = tables
+	in.timeout = *flags.timeout
+	// The variables are not the flags' defaults, since the help would then print their passwords.
+	in.redis.url = cmp.Or(in.redis.url, t.getenv("REDIS_URL"))
+	in.databaseURL = cmp.Or(in.databaseURL, t.getenv("DATABASE_URL"))
+
+	hasNames := len(in.tables) > 0 || len(in.tags) > 0
+	if in.all && hasNames {
+		return nil, usageError("-all leaves nothing for tables or tags to add: give one or the other")
+	}
+	if !in.all && !hasNames {
+		return nil, usageError("there is nothing to invalidate: give tables, -tag or -all")
+	}
+	return &in, nil
+}
+
+// invalidate runs the command of that name.
+func invalidate(ctx context.Context, args []string, t terminal) error {
+	in, err := parseInvalidation(args, t)
+	if err != nil {
+		return err
+	}
+	client, err := openRedis(in.redis)
 	if err != nil {
 		return err
 	}
 	defer client.Close()
-	ctx, cancel := context.WithTimeout(ctx, *c.timeout)
+	ctx, cancel := context.WithTimeout(ctx, in.timeout)
 	defer cancel()
 
-	everything := *all
-	widen := func(cause error) {
-		fmt.Fprintf(t.err, "querycache: the names were not checked, so everything is invalidated: %v\n", cause)
-	}
-	var fault atomic.Pointer[error]
+	// A cache that cannot read the catalog invalidates everything, and says why only in an event.
+	var firstFault atomic.Pointer[error]
 	cache, err := querycache.New(querycache.Config{
-		Shared: redisstore.New(client, redisstore.Prefix(*prefix)),
-		Strict: *strict,
+		Shared: redisstore.New(client, redisstore.Prefix(in.prefix)),
+		Strict: in.strict,
 		OnEvent: func(_ context.Context, e querycache.Event) {
 			if e.Kind == querycache.EventError {
-				fault.CompareAndSwap(nil, &e.Err)
+				firstFault.CompareAndSwap(nil, &e.Err)
 			}
 		},
 	})
@@ -73,38 +103,63 @@ func invalidate(ctx context.Context, args []string, t terminal) error {
 		return err
 	}
 	defer cache.Close()
-	if dsn := cmp.Or(*database, t.getenv("DATABASE_URL")); dsn != "" && len(tables) > 0 {
-		config, err := parseDatabaseURL(dsn)
+
+	everything := in.all
+	if in.databaseURL != "" && len(in.tables) > 0 {
+		config, err := parseDatabaseURL(in.databaseURL)
 		if err != nil {
 			return err
 		}
 		// A database that hangs must leave time to tell the instances.
-		if err := reach(ctx, config, *c.timeout/2); err != nil {
-			widen(err)
+		if err := tryConnecting(ctx, config, in.timeout/2); err != nil {
+			warnUnchecked(t, err)
 			everything = true
 		} else {
-			defer openDatabase(cache, config).Close()
+			// InvalidateTables looks the names up in every database that the cache wraps.
+			db := openDatabase(cache, config)
+			defer db.Close()
 		}
 	}
 
 	if everything {
 		err = cache.InvalidateAll(ctx)
-	} else if err = cache.InvalidateTables(ctx, tables...); err == nil || errors.Is(err, querycache.ErrUnknownTable) {
-		err = errors.Join(err, cache.InvalidateTags(ctx, tags...))
+	} else {
+		err = invalidateNames(ctx, cache, in)
 	}
-	switch {
-	case err != nil:
+	if err != nil {
 		return err
-	case cache.Stats().FullInvalidations > 0:
-		if cause := fault.Load(); cause != nil && !everything {
-			widen(*cause)
-		}
-		tables = []string{"everything"}
-	default:
-		for _, tag := range tags {
-			tables = append(tables, "tag "+tag)
-		}
 	}
-	fmt.Fprintln(t.out, "invalidated", strings.Join(tables, ", "))
+	if cache.Stats().FullInvalidations == 0 {
+		fmt.Fprintln(t.out, "invalidated", listNames(in))
+		return nil
+	}
+	cause := firstFault.Load()
+	if cause != nil && !everything {
+		warnUnchecked(t, *cause)
+	}
+	fmt.Fprintln(t.out, "invalidated everything")
 	return nil
+}
+
+// invalidateNames invalidates the tables and then the tags. An unknown table does not keep the tags
+// from being invalidated. Any other failure would only be repeated, so it does.
+func invalidateNames(ctx context.Context, cache *querycache.Cache, in *invalidation) error {
+	tablesErr := cache.InvalidateTables(ctx, in.tables...)
+	if tablesErr != nil && !errors.Is(tablesErr, querycache.ErrUnknownTable) {
+		return tablesErr
+	}
+	tagsErr := cache.InvalidateTags(ctx, in.tags...)
+	return errors.Join(tablesErr, tagsErr)
+}
+
+func listNames(in *invalidation) string {
+	names := slices.Clone(in.tables)
+	for _, tag := range in.tags {
+		names = append(names, "tag "+tag)
+	}
+	return strings.Join(names, ", ")
+}
+
+func warnUnchecked(t terminal, cause error) {
+	fmt.Fprintf(t.err, "querycache: the names were not checked, so everything is invalidated: %v\n", cause)
 }

@@ -131,9 +131,9 @@ func TestInvalidateReachesARunningInstance(t *testing.T) {
 
 	in.load()
 	closed := newDatabase(t)
-	execute(t, closed, `CREATE ROLE blind LOGIN; REVOKE SELECT ON pg_catalog.pg_trigger FROM PUBLIC`)
-	defer execute(t, closed, `DROP ROLE blind`)
-	got = redisOnly.run(t, "invalidate", "-prefix", prefix, "-strict", "-database", closed+"&user=blind", "products")
+	execute(t, closed, `CREATE ROLE restricted LOGIN; REVOKE SELECT ON pg_catalog.pg_trigger FROM PUBLIC`)
+	defer execute(t, closed, `DROP ROLE restricted`)
+	got = redisOnly.run(t, "invalidate", "-prefix", prefix, "-strict", "-database", closed+"&user=restricted", "products")
 	if got.code != 0 || got.out != "invalidated everything\n" || !strings.Contains(got.err, "permission denied") {
 		t.Errorf("without its catalog it gave %+v, want everything invalidated and a warning with the cause", got)
 	}

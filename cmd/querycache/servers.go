@@ -31,8 +31,9 @@ func openDatabase(cache *querycache.Cache, config *pgx.ConnConfig) *sql.DB {
 	return sql.OpenDB(cache.Connector(stdlib.GetConnector(*config)))
 }
 
-// reach reports why the database takes no connection, if it does not.
-func reach(ctx context.Context, config *pgx.ConnConfig, timeout time.Duration) error {
+// tryConnecting reports why the database takes no connection, if it does not. It goes around the
+// cache, which would take a lease with its first connection.
+func tryConnecting(ctx context.Context, config *pgx.ConnConfig, timeout time.Duration) error {
 	ctx, cancel := context.WithTimeout(ctx, timeout)
 	defer cancel()
 	conn, err := pgx.ConnectConfig(ctx, config)
@@ -42,29 +43,44 @@ func reach(ctx context.Context, config *pgx.ConnConfig, timeout time.Duration) e
 	return conn.Close(ctx)
 }
 
-func openRedis(address string, cluster bool) (redis.UniversalClient, error) {
-	if address == "" {
+// A redisAddress says where Redis is. A URL can show that it is a sentinel's, but not that it is a Cluster's.
+type redisAddress struct {
+	url     string
+	cluster bool
+}
+
+// openRedis returns a client of the kind that the address calls for. It does not wait for a connection.
+func openRedis(address redisAddress) (redis.UniversalClient, error) {
+	if address.url == "" {
 		return nil, usageError("there is no Redis to go through: set REDIS_URL or give -redis")
 	}
-	parsed, err := url.Parse(address)
-	switch {
-	case err != nil:
-		return nil, usageError("the Redis URL is malformed: write it as redis://user:password@host:6379/0") // err holds the password
-	case cluster:
-		var options *redis.ClusterOptions
-		if options, err = redis.ParseClusterURL(address); err == nil {
-			return redis.NewClusterClient(options), nil
-		}
-	case parsed.Query().Has("master_name"):
-		var options *redis.FailoverOptions
-		if options, err = redis.ParseFailoverURL(address); err == nil {
-			return redis.NewFailoverClient(options), nil
-		}
-	default:
-		var options *redis.Options
-		if options, err = redis.ParseURL(address); err == nil {
-			return redis.NewClient(options), nil
-		}
+	parsed, err := url.Parse(address.url)
+	if err != nil {
+		// The error is left out because it quotes the URL, with its password.
+		return nil, usageError("the Redis URL is malformed: write it as redis://user:password@host:6379/0")
 	}
-	return nil, usageError(fmt.Sprintf("the Redis URL is wrong (%v): write it as redis://host:6379/0", err))
+	switch {
+	case address.cluster:
+		options, err := redis.ParseClusterURL(address.url)
+		if err != nil {
+			return nil, wrongRedisURL(err)
+		}
+		return redis.NewClusterClient(options), nil
+	case parsed.Query().Has("master_name"):
+		options, err := redis.ParseFailoverURL(address.url)
+		if err != nil {
+			return nil, wrongRedisURL(err)
+		}
+		return redis.NewFailoverClient(options), nil
+	default:
+		options, err := redis.ParseURL(address.url)
+		if err != nil {
+			return nil, wrongRedisURL(err)
+		}
+		return redis.NewClient(options), nil
+	}
+}
+
+func wrongRedisURL(cause error) error {
+	return usageError(fmt.Sprintf("the Redis URL is wrong (%v): write it as redis://host:6379/0", cause))
 }

@@ -22,9 +22,10 @@ type product struct {
 type api struct{ db *sql.DB }
 
 func newAPI(db *sql.DB) http.Handler {
+	a := api{db: db}
 	mux := http.NewServeMux()
-	mux.HandleFunc("GET /products/{id}", api{db}.get)
-	mux.HandleFunc("PUT /products/{id}", api{db}.put)
+	mux.HandleFunc("GET /products/{id}", a.get)
+	mux.HandleFunc("PUT /products/{id}", a.put)
 	return withCacheHeader(mux)
 }
 
@@ -44,15 +45,17 @@ func (a api) put(w http.ResponseWriter, r *http.Request) {
 		return
 	}
 	var p product
-	if err := json.NewDecoder(http.MaxBytesReader(w, r.Body, maxBodyBytes)).Decode(&p); err != nil || p.Name == "" {
+	err := json.NewDecoder(http.MaxBytesReader(w, r.Body, maxBodyBytes)).Decode(&p)
+	if err != nil || p.Name == "" {
 		http.Error(w, `send a product such as {"name": "tea", "cents": 350}`, http.StatusBadRequest)
 		return
 	}
-	err := a.db.QueryRowContext(r.Context(), `UPDATE products SET name = $2, cents = $3 WHERE id = $1 RETURNING name, cents`,
+	err = a.db.QueryRowContext(r.Context(), `UPDATE products SET name = $2, cents = $3 WHERE id = $1 RETURNING name, cents`,
 		id, p.Name, p.Cents).Scan(&p.Name, &p.Cents)
 	respond(w, p, err)
 }
 
+// productID reads the ID in the path. If that is not a number, it answers the request and reports false.
 func productID(w http.ResponseWriter, r *http.Request) (id int64, ok bool) {
 	id, err := strconv.ParseInt(r.PathValue("id"), 10, 64)
 	if err != nil {
@@ -61,11 +64,13 @@ func productID(w http.ResponseWriter, r *http.Request) (id int64, ok bool) {
 	return id, err == nil
 }
 
+// respond answers with a product, or for the error of the query that should have given it.
 func respond(w http.ResponseWriter, p product, err error) {
 	switch {
 	case errors.Is(err, sql.ErrNoRows):
 		http.Error(w, "no such product", http.StatusNotFound)
 	case errors.Is(err, querycache.ErrWriteRefused):
+		// In strict mode a write is refused while Redis is away, before it reaches the database.
 		http.Error(w, "nothing was changed: try again later", http.StatusServiceUnavailable)
 	case err != nil:
 		slog.Error("request failed", "error", err)

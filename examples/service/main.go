@@ -20,15 +20,22 @@ import (
 	"github.com/querycache/querycache/internal/testserver"
 )
 
+// options are what the flags set.
+type options struct {
+	// serve keeps the instances running after the tour, until the context ends.
+	serve bool
+}
+
 func main() {
-	serve := flag.Bool("serve", false, "keep serving after the demonstration, until interrupted")
+	var opts options
+	flag.BoolVar(&opts.serve, "serve", false, "keep serving after the demonstration, until interrupted")
 	flag.Parse()
 	if flag.NArg() > 0 {
 		flag.Usage()
 		os.Exit(2)
 	}
 	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
-	err := run(ctx, os.Stdout, *serve)
+	err := run(ctx, os.Stdout, opts)
 	stop()
 	if err != nil {
 		fmt.Fprintln(os.Stderr, "service:", err)
@@ -36,7 +43,8 @@ func main() {
 	}
 }
 
-func run(ctx context.Context, out io.Writer, serve bool) (err error) {
+// run starts the servers and the instances, makes the tour, and stops them all in reverse order.
+func run(ctx context.Context, out io.Writer, opts options) (err error) {
 	closeAtEnd := func(c io.Closer) { err = errors.Join(err, c.Close()) }
 	postgres, err := testserver.StartPostgres()
 	if err != nil {
@@ -48,7 +56,8 @@ func run(ctx context.Context, out io.Writer, serve bool) (err error) {
 		return err
 	}
 	defer closeAtEnd(redis)
-	databaseURL, redisURL := postgres.DSN("postgres"), "redis://"+redis.Addr()
+	databaseURL := postgres.DSN("postgres")
+	redisURL := "redis://" + redis.Addr()
 	if err := createProducts(ctx, databaseURL); err != nil {
 		return err
 	}
@@ -66,8 +75,11 @@ func run(ctx context.Context, out io.Writer, serve bool) (err error) {
 	defer closeAtEnd(b)
 
 	fmt.Fprintf(out, "Instance A is at %s, and B at %s.\n\n", a.url, b.url)
-	if err := tour(ctx, out, a.url, b.url); err != nil || !serve {
+	if err := tour(ctx, out, a.url, b.url); err != nil {
 		return err
+	}
+	if !opts.serve {
+		return nil
 	}
 	fmt.Fprintf(out, `
 Try these, and press Ctrl-C to stop:

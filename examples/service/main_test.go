@@ -19,7 +19,7 @@ var (
 func TestAWriteOnOneInstanceReachesTheOther(t *testing.T) {
 	t.Parallel()
 	var out strings.Builder
-	if err := run(t.Context(), &out, false); err != nil {
+	if err := run(t.Context(), &out, options{}); err != nil {
 		t.Fatalf("%v\n%s", err, &out)
 	}
 	var got []string
@@ -43,7 +43,7 @@ func TestServesUntilInterrupted(t *testing.T) {
 	printed, out := io.Pipe()
 	done := make(chan error, 1)
 	go func() {
-		done <- run(ctx, out, true)
+		done <- run(ctx, out, options{serve: true})
 		out.Close()
 	}()
 	defer func() {

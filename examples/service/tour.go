@@ -9,8 +9,8 @@ import (
 )
 
 // tour makes the demonstration's requests, and prints each answer with its X-Cache header.
-func tour(ctx context.Context, out io.Writer, a, b string) error {
-	urls := map[string]string{"A": a, "B": b}
+func tour(ctx context.Context, out io.Writer, urlA, urlB string) error {
+	urls := map[string]string{"A": urlA, "B": urlB}
 	for _, step := range []struct{ instance, method, path, body, remark string }{
 		{"A", http.MethodGet, "/products/1", "", "A asks the database"},
 		{"A", http.MethodGet, "/products/1", "", ""},
@@ -35,9 +35,12 @@ func tour(ctx context.Context, out io.Writer, a, b string) error {
 	return nil
 }
 
+// An answer is an HTTP response that has been read.
 type answer struct {
-	status      int
-	cache, body string
+	status int
+	// cache is the X-Cache header.
+	cache string
+	body  string
 }
 
 func request(ctx context.Context, method, url, body string) (answer, error) {
@@ -51,5 +54,5 @@ func request(ctx context.Context, method, url, body string) (answer, error) {
 	}
 	defer resp.Body.Close()
 	text, err := io.ReadAll(resp.Body)
-	return answer{resp.StatusCode, resp.Header.Get("X-Cache"), strings.TrimSpace(string(text))}, err
+	return answer{status: resp.StatusCode, cache: resp.Header.Get("X-Cache"), body: strings.TrimSpace(string(text))}, err
 }

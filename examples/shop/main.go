@@ -30,6 +30,7 @@ func main() {
 	}
 }
 
+// run opens the shop at databaseURL, or on a throwaway server if that is empty, and makes the tour.
 func run(ctx context.Context, out io.Writer, databaseURL string) (err error) {
 	sandbox, err := newSandbox(ctx, databaseURL)
 	if err != nil {
@@ -46,7 +47,7 @@ func run(ctx context.Context, out io.Writer, databaseURL string) (err error) {
 	db := sql.OpenDB(cache.Connector(stdlib.GetConnector(*sandbox.config)))
 	defer db.Close()
 
-	shop := shop{db}
+	shop := shop{db: db}
 	if err := shop.open(ctx); err != nil {
 		return fmt.Errorf("stocking the shop: %w", err)
 	}

@@ -24,7 +24,8 @@ type sandbox struct {
 func newSandbox(ctx context.Context, databaseURL string) (_ *sandbox, err error) {
 	s := &sandbox{schema: "querycache_demo_" + strings.ToLower(rand.Text()[:8])}
 	if databaseURL == "" {
-		if s.server, err = testserver.StartPostgres(); err != nil {
+		s.server, err = testserver.StartPostgres()
+		if err != nil {
 			return nil, err
 		}
 		databaseURL = s.server.DSN("postgres")
@@ -39,7 +40,8 @@ func newSandbox(ctx context.Context, databaseURL string) (_ *sandbox, err error)
 }
 
 func (s *sandbox) createSchema(ctx context.Context, databaseURL string) (err error) {
-	if s.config, err = pgx.ParseConfig(databaseURL); err != nil {
+	s.config, err = pgx.ParseConfig(databaseURL)
+	if err != nil {
 		return err
 	}
 	s.config.RuntimeParams["search_path"] = s.schema
@@ -53,7 +55,8 @@ func (s *sandbox) describe() string {
 	return "the server at DATABASE_URL"
 }
 
-// remove has a context of its own, so that it also works after an interrupt.
+// remove drops the schema, or the whole server if that is a throwaway one. It has a context of its
+// own, so that it also works after an interrupt.
 func (s *sandbox) remove() error {
 	if s.server != nil {
 		return s.server.Close()
@@ -66,6 +69,7 @@ func (s *sandbox) remove() error {
 	return nil
 }
 
+// exec runs a statement on a connection of its own, which no cache wraps.
 func (s *sandbox) exec(ctx context.Context, statement string) error {
 	conn, err := pgx.ConnectConfig(ctx, s.config)
 	if err != nil {

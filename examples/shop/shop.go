@@ -11,6 +11,7 @@ import (
 	"github.com/querycache/querycache"
 )
 
+// startingOrders is enough to make the query for the best seller take a noticeable time.
 const startingOrders = 200_000
 
 // Product IDs.
@@ -20,6 +21,7 @@ const (
 	cocoa
 )
 
+// A shop is the application. It knows of the cache only in bestSeller and importOrders.
 type shop struct {
 	db *sql.DB
 }
