@@ -98,12 +98,14 @@ func TestAStrictWriteWaitsForItsAcknowledgement(t *testing.T) {
 	}, strict, joined)
 }
 
-func TestALateNoticeDoesNotTakeAnAcknowledgementBack(t *testing.T) {
+func TestALateOrUnreadableNoticeDoesNotTakeAnAcknowledgementBack(t *testing.T) {
 	test(t, func(in *instance) {
 		a := in.announce(5)
 		late := in.store.lastNotice()
+		in.store.fail(errDown) // Only notices say anything from here on.
 		in.notify(in.store.acknowledge(1))
 		in.notify(late)
+		in.notify(providers.Notice{})
 		in.want("Settle", timed(a.Settle), outcome{})
 	}, strict, joined)
 }

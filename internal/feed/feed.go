@@ -132,7 +132,8 @@ func (f *Feed) Close() error {
 		return nil
 	}
 
-	if kind, needed := f.state.lastRound(); needed {
+	kind, needed := f.state.lastRound()
+	if needed {
 		ctx, cancel := context.WithTimeout(context.Background(), max(f.config.Timeout, minCloseWait))
 		defer cancel()
 		f.syncer.sync(ctx, kind)
