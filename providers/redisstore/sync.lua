@@ -58,19 +58,12 @@ end
 local time = redis.call('TIME')
 local wallClock = time[1] * 1000000 + time[2]
 
--- stored is the hash as this call found it. A missing field is false.
-local fields = redis.call('HMGET', key, 'run', 'state', 'members', 'again', 'vouches', 'behind')
-local stored = {
-  runID = fields[1],
-  state = fields[2],
-  members = fields[3],
-  again = fields[4],
-  tableLeases = fields[5],
-  behind = fields[6],
-}
-local members = stored.members or ''
-local again = stored.again
-local tableLeases = stored.tableLeases or ''
+-- These are the fields as this call found them. A missing one is false.
+local storedRunID, storedState, storedMembers, storedAgain, storedTableLeases, storedBehind =
+  unpack(redis.call('HMGET', key, 'run', 'state', 'members', 'again', 'vouches', 'behind'))
+local members = storedMembers or ''
+local again = storedAgain
+local tableLeases = storedTableLeases or ''
 
 -- feed is empty if the state is missing or damaged. Otherwise it has:
 --
@@ -82,9 +75,21 @@ local tableLeases = stored.tableLeases or ''
 --   acknowledged   as in providers.Progress, and so is awaited
 --   longestLease   the longest that has been seen
 local feed = {}
-if stored.state and #stored.state == STATE_BYTES then
-  feed.epoch, feed.seq, feed.clock, feed.wallClock, feed.settledAt, feed.sweepAt,
-    feed.acknowledged, feed.awaited, feed.longestLease = struct.unpack(STATE_FORMAT, stored.state)
+if storedState and #storedState == STATE_BYTES then
+  local epoch, seq, clock, lastWallClock, settledAt, sweepAt, acknowledged, awaited, longestLease =
+    struct.unpack(STATE_FORMAT, storedState)
+  -- A constructor sizes the table once, where nine assignments would grow it five times.
+  feed = {
+    epoch = epoch,
+    seq = seq,
+    clock = clock,
+    wallClock = lastWallClock,
+    settledAt = settledAt,
+    sweepAt = sweepAt,
+    acknowledged = acknowledged,
+    awaited = awaited,
+    longestLease = longestLease,
+  }
 end
 
 -- appended has the messages of this call by Seq, since the ring may not keep them.
@@ -155,7 +160,7 @@ local function mayHaveLostAnything()
     return true
   end
   -- A restart or a failover gives another run_id, and may have lost the end of the feed.
-  local otherServer = runID ~= '' and runID ~= stored.runID
+  local otherServer = runID ~= '' and runID ~= storedRunID
   local callerHasLaterEpoch = request.appliedEpoch > feed.epoch
   local callerHasLaterSeq = request.appliedEpoch == feed.epoch and request.appliedSeq > feed.seq
   return otherServer or callerHasLaterEpoch or callerHasLaterSeq
@@ -208,7 +213,7 @@ if again == 'due' and feed.clock >= feed.settledAt then
   leaseLapsed = true
   again = 'done'
 end
-if again and (newEpoch or again ~= stored.again) then
+if again and (newEpoch or again ~= storedAgain) then
   redis.call('HSET', key, 'again', again)
 end
 
@@ -268,7 +273,7 @@ end
 local function leastApplied()
   local least = feed.seq
   -- While the member that was last found to be behind still is, the others need not be read.
-  local _, appliedByLastBehind = readLease(stored.behind or '')
+  local _, appliedByLastBehind = readLease(storedBehind or '')
   if appliedByLastBehind then
     least = math.min(least, appliedByLastBehind)
   end
@@ -325,7 +330,7 @@ end
 
 redis.call('HSET', key, 'state', struct.pack(STATE_FORMAT, feed.epoch, feed.seq, feed.clock, feed.wallClock,
   feed.settledAt, feed.sweepAt, feed.acknowledged, feed.awaited, feed.longestLease))
-if newEpoch or members ~= stored.members then
+if newEpoch or members ~= storedMembers then
   redis.call('HSET', key, 'members', members)
 end
 
