@@ -128,13 +128,13 @@ func TestReleasedEntriesOpen(t *testing.T) {
 		t.Run(release.name, func(t *testing.T) {
 			t.Parallel()
 			e := newExchange(t, release, checkout, false)
-			// serve reports whether the checkout answers a query with the release's entry.
+			// serve plants the release's entry for a query, and has the checkout answer that query.
 			serve := func(t *testing.T, query instance.Request) (planted entry, missed []string) {
 				foreign := e.store(t, e.storer, query)
 				own := e.store(t, e.finder, query)
 				planted = entry{key: own.key, value: withKeyDigest(t, foreign.value, own.value)}
 				e.put(t, planted.key, planted.value)
-				if !e.finder.expect(t, query, e.site.truth(t, query)) {
+				if e.finder.expect(t, query, e.site.truth(t, query)) != instance.FromRedis {
 					missed = []string{describe(query)}
 				}
 				return planted, missed

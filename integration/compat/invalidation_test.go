@@ -1,6 +1,7 @@
 package compat
 
 import (
+	"fmt"
 	"slices"
 	"testing"
 	"time"
@@ -37,9 +38,13 @@ func TestEachInvalidatesTheOther(t *testing.T) {
 			inBothDirections(t, func(t *testing.T, writer, reader build) {
 				p := newPair(t, mode, writer, reader)
 				for _, change := range mode.changes {
-					t.Run(change.name, func(t *testing.T) {
+					passed := t.Run(change.name, func(t *testing.T) {
 						eventuallyHits(t, func() []string { return p.play(t, change) })
 					})
+					if !passed {
+						// The stale entries of one failure would fail the following changes too.
+						p = newPair(t, mode, writer, reader)
+					}
 				}
 			})
 		})
@@ -103,8 +108,14 @@ func (p *pair) play(t *testing.T, c change) (missed []string) {
 	}
 	for i, query := range unrelated {
 		for _, side := range []*node{p.reader, p.writer} {
-			if !side.expect(t, query, unchanged[i]) {
-				missed = append(missed, side.name+": "+describe(query))
+			// A hit in Redis would hide the loss of the entry in memory.
+			want := instance.FromMemory
+			if side == p.reader && p.mode.restart {
+				want = instance.FromRedis
+			}
+			source := side.expect(t, query, unchanged[i])
+			if source != want {
+				missed = append(missed, fmt.Sprintf("%s answered %s from %s, want %s", side.name, describe(query), source, want))
 			}
 		}
 	}

@@ -175,14 +175,14 @@ func (n *node) close(t *testing.T) {
 	}
 }
 
-// expect runs a query once, checks its answer, and reports whether it was a hit.
-func (n *node) expect(t *testing.T, query instance.Request, want string) (hit bool) {
+// expect runs a query once, checks its answer, and returns where that came from.
+func (n *node) expect(t *testing.T, query instance.Request, want string) instance.Source {
 	t.Helper()
 	reply := n.do(t, query)
 	if reply.Answer != want {
-		t.Fatalf("%s answered %s (hit: %t) with\n%.500s\nwant\n%.500s", n.name, describe(query), reply.Hit, reply.Answer, want)
+		t.Fatalf("%s answered %s from %s with\n%.500s\nwant\n%.500s", n.name, describe(query), reply.Source, reply.Answer, want)
 	}
-	return reply.Hit
+	return reply.Source
 }
 
 // expectWithin polls until a query has the wanted answer. It fails only on a query that began after
@@ -204,7 +204,7 @@ func (n *node) warm(t *testing.T, query instance.Request, want string) {
 	deadline := time.Now().Add(warmTimeout)
 	// An earlier invalidation may still be on its way to this instance.
 	n.expectWithin(t, time.Now().Add(maxStaleness), query, want)
-	for !n.expect(t, query, want) {
+	for n.expect(t, query, want) == instance.FromDatabase {
 		if time.Now().After(deadline) {
 			t.Fatalf("%s never had a hit for %s", n.name, describe(query))
 		}

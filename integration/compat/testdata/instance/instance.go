@@ -76,9 +76,19 @@ type Reply struct {
 	Faults []string
 	// Answer is the result of a Query, as [Answer] gives it.
 	Answer string
-	// Hit reports that the Query was answered by the cache.
-	Hit bool
+	// Source is where the Answer came from.
+	Source Source
 }
+
+// A Source is where an answer came from.
+type Source string
+
+// The sources. All but FromDatabase are hits.
+const (
+	FromDatabase Source = "the database"
+	FromMemory   Source = "memory"
+	FromRedis    Source = "Redis"
+)
 
 // An Instance handles one request at a time. The zero value is ready for Open.
 type Instance struct {
@@ -172,10 +182,19 @@ func (in *Instance) close() error {
 }
 
 func (in *Instance) query(ctx context.Context, statement Statement, tags []string) (Reply, error) {
-	hitsBefore := in.cache.Stats().Hits
+	before := in.cache.Stats()
 	ctx = querycache.Cacheable(ctx, querycache.TTL(time.Hour), querycache.Tags(tags...))
 	answer, err := Answer(ctx, in.db, statement)
-	return Reply{Answer: answer, Hit: in.cache.Stats().Hits > hitsBefore}, err
+	after := in.cache.Stats()
+
+	source := FromDatabase
+	switch {
+	case after.SharedHits > before.SharedHits:
+		source = FromRedis
+	case after.Hits > before.Hits:
+		source = FromMemory
+	}
+	return Reply{Answer: answer, Source: source}, err
 }
 
 func (in *Instance) transact(ctx context.Context, statements []Statement) error {
