@@ -115,7 +115,7 @@ func (p *pair) play(t *testing.T, c change) (missed []string) {
 			}
 			source := side.expect(t, query, unchanged[i])
 			if source != want {
-				missed = append(missed, fmt.Sprintf("%s answered %s from %s, want %s", side.name, describe(query), source, want))
+				missed = append(missed, fmt.Sprintf("%s answered %s from %s, want %s", side.build.name, describe(query), source, want))
 			}
 		}
 	}

@@ -90,7 +90,7 @@ func transaction(statements ...instance.Statement) instance.Request {
 
 // A node is a running instance of some build.
 type node struct {
-	build
+	build  build
 	config instance.Config
 	handle func(instance.Request) instance.Reply
 	isOpen bool
@@ -152,10 +152,10 @@ func (n *node) do(t *testing.T, request instance.Request) instance.Reply {
 	t.Helper()
 	reply := n.handle(request)
 	for _, fault := range reply.Faults {
-		t.Errorf("%s had an error event: %s", n.name, fault)
+		t.Errorf("%s had an error event: %s", n.build.name, fault)
 	}
 	if reply.Err != "" {
-		t.Fatalf("%s failed at %s: %s", n.name, describe(request), reply.Err)
+		t.Fatalf("%s failed at %s: %s", n.build.name, describe(request), reply.Err)
 	}
 	return reply
 }
@@ -180,7 +180,7 @@ func (n *node) expect(t *testing.T, query instance.Request, want string) instanc
 	t.Helper()
 	reply := n.do(t, query)
 	if reply.Answer != want {
-		t.Fatalf("%s answered %s from %s with\n%.500s\nwant\n%.500s", n.name, describe(query), reply.Source, reply.Answer, want)
+		t.Fatalf("%s answered %s from %s with\n%.500s\nwant\n%.500s", n.build.name, describe(query), reply.Source, reply.Answer, want)
 	}
 	return reply.Source
 }
@@ -206,7 +206,7 @@ func (n *node) warm(t *testing.T, query instance.Request, want string) {
 	n.expectWithin(t, time.Now().Add(maxStaleness), query, want)
 	for n.expect(t, query, want) == instance.FromDatabase {
 		if time.Now().After(deadline) {
-			t.Fatalf("%s never had a hit for %s", n.name, describe(query))
+			t.Fatalf("%s never had a hit for %s", n.build.name, describe(query))
 		}
 		time.Sleep(pollInterval)
 	}
