@@ -13,6 +13,8 @@ import (
 
 	"github.com/jackc/pgx/v5"
 	"github.com/jackc/pgx/v5/pgtype"
+
+	"github.com/querycache/querycache/integration/harness"
 )
 
 type namedInt int
@@ -84,56 +86,56 @@ var (
 )
 
 func TestArgumentsBehaveAsInBarePgx(t *testing.T) {
-	d := newDatabase(t)
-	inEveryMode(t, func(t *testing.T, mode connOption) {
-		c := d.compare(t, mode)
+	d := harness.NewDatabase(t)
+	harness.InEveryMode(t, func(t *testing.T, mode harness.ConnOption) {
+		c := d.Compare(t, mode)
 		for _, tc := range everydayArguments {
 			for _, arg := range tc.args {
-				c.cached(t, tc.query, arg)
+				c.Cached(t, tc.query, arg)
 			}
 		}
 		for _, tc := range unusualArguments {
 			for _, arg := range tc.args {
-				c.query(t, tc.query, arg)
+				c.Query(t, tc.query, arg)
 			}
 		}
 		for _, args := range [][]any{{"a", "bc"}, {"ab", "c"}, {"", "abc"}, {nil, "abc"}} {
-			c.cached(t, `SELECT $1::text, $2::text`, args...)
+			c.Cached(t, `SELECT $1::text, $2::text`, args...)
 		}
 		for _, args := range [][]any{{}, {1, 2}} {
-			c.query(t, `SELECT v FROM t WHERE id = $1`, args...)
+			c.Query(t, `SELECT v FROM t WHERE id = $1`, args...)
 		}
 	})
 }
 
 func TestQueryModeAsArgument(t *testing.T) {
-	c := newDatabase(t).compare(t)
+	c := harness.NewDatabase(t).Compare(t)
 	// The modes disagree on the type of an untyped parameter, so they cannot share entries.
 	for _, mode := range []pgx.QueryExecMode{pgx.QueryExecModeCacheStatement, pgx.QueryExecModeExec, pgx.QueryExecModeSimpleProtocol} {
-		c.cached(t, `SELECT v FROM t WHERE id = $1`, mode, 1)
-		c.cached(t, `SELECT v FROM t WHERE id = @id`, mode, pgx.NamedArgs{"id": 2})
-		c.query(t, `SELECT $1`, mode, 1)
+		c.Cached(t, `SELECT v FROM t WHERE id = $1`, mode, 1)
+		c.Cached(t, `SELECT v FROM t WHERE id = @id`, mode, pgx.NamedArgs{"id": 2})
+		c.Query(t, `SELECT $1`, mode, 1)
 	}
 }
 
 func TestArgumentsAreKeyedByTheirCurrentValue(t *testing.T) {
-	c := newDatabase(t).compare(t)
+	c := harness.NewDatabase(t).Compare(t)
 	id, ids, named := 0, []int{0}, pgx.NamedArgs{}
 	valuer := &secretValuer{func() (driver.Value, error) { return int64(id), nil }}
 	for id = 1; id <= 3; id++ {
 		ids[0], named["id"] = id, id
-		c.cached(t, `SELECT v FROM t WHERE id = $1`, &id)
-		c.cached(t, `SELECT v FROM t WHERE id = ANY($1)`, ids)
-		c.cached(t, `SELECT v FROM t WHERE id = @id`, named)
-		c.query(t, `SELECT v FROM t WHERE id = $1`, valuer)
+		c.Cached(t, `SELECT v FROM t WHERE id = $1`, &id)
+		c.Cached(t, `SELECT v FROM t WHERE id = ANY($1)`, ids)
+		c.Cached(t, `SELECT v FROM t WHERE id = @id`, named)
+		c.Query(t, `SELECT v FROM t WHERE id = $1`, valuer)
 	}
 }
 
 func TestWriteWithNamedArgsInvalidatesItsTableOnly(t *testing.T) {
-	p := newDatabase(t).wrapped(cacheEverything())
-	p.probe(t, readT).fills("one")
-	p.probe(t, readU).fills("10")
-	mustExec(t, p, `UPDATE t SET v=@v WHERE id=@id`, pgx.NamedArgs{"v": "new", "id": 1})
-	p.probe(t, readT).fills("new")
-	p.probe(t, readU).hits("10")
+	p := harness.NewDatabase(t).Wrapped(harness.CacheAll())
+	p.Probe(t, harness.ReadT).MissesThenHits("one")
+	p.Probe(t, harness.ReadU).MissesThenHits("10")
+	harness.MustExec(t, p, `UPDATE t SET v=@v WHERE id=@id`, pgx.NamedArgs{"v": "new", "id": 1})
+	p.Probe(t, harness.ReadT).MissesThenHits("new")
+	p.Probe(t, harness.ReadU).Hits("10")
 }

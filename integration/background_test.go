@@ -12,6 +12,7 @@ import (
 	"go.uber.org/goleak"
 
 	"github.com/querycache/querycache"
+	"github.com/querycache/querycache/integration/harness"
 )
 
 // refreshingAhead returns options under which a hit after 30 seconds starts a reload.
@@ -21,25 +22,25 @@ func refreshingAhead() []querycache.Option {
 
 func TestRefreshAhead(t *testing.T) {
 	t.Parallel()
-	withOptions(t, func(t *testing.T, r rig) {
-		read := r.ask(readT)
-		read.fills("one")
-		r.clock.advance(29 * time.Second)
-		read.hits("one")
-		r.writeUnseen(setT("unseen"))
+	harness.WithOptions(t, func(t *testing.T, fx harness.Fixture) {
+		read := fx.Ask(harness.ReadT)
+		read.MissesThenHits("one")
+		fx.Clock.Advance(29 * time.Second)
+		read.Hits("one")
+		fx.WriteOutside(harness.SetT("unseen"))
 
-		r.clock.advance(time.Second)
-		sending := r.server.holdBefore(t, readT)
+		fx.Clock.Advance(time.Second)
+		sending := fx.Tracer.HoldBefore(t, harness.ReadT)
 		for range 10 {
-			read.answers(querycache.EventHit, "one")
+			read.Answers(querycache.EventHit, "one")
 		}
-		sending.open()
-		r.awaitEvents(querycache.EventRefreshed, 1)
-		r.wantSent(readT, 2)
+		sending.Open()
+		fx.AwaitEvents(querycache.EventRefreshed, 1)
+		fx.WantSent(harness.ReadT, 2)
 
-		r.clock.advance(59 * time.Second)
-		read.with(querycache.RefreshAhead(0)).hits("unseen")
-		if s := r.cache.Stats(); s.Misses != 1 || s.Refreshes != 1 || s.Stores != 2 {
+		fx.Clock.Advance(59 * time.Second)
+		read.With(querycache.RefreshAhead(0)).Hits("unseen")
+		if s := fx.Cache.Stats(); s.Misses != 1 || s.Refreshes != 1 || s.Stores != 2 {
 			t.Errorf("the counts are %+v, want a miss, a refresh and two stores", s)
 		}
 	}, refreshingAhead()...)
@@ -47,32 +48,32 @@ func TestRefreshAhead(t *testing.T) {
 
 func TestWriteOvertakesABackgroundLoad(t *testing.T) {
 	t.Parallel()
-	r := newRig(t, refreshingAhead()...)
-	r.ask(readT).fills("one")
-	r.clock.advance(30 * time.Second)
-	answered := r.server.holdAfter(t, readT)
-	r.ask(readT).answers(querycache.EventHit, "one")
-	answered.await()
-	mustExec(t, r, setT("new"))
-	answered.open()
-	r.awaitEvents(querycache.EventRefreshed, 1)
-	r.ask(readT).fills("new")
+	fx := harness.NewFixture(t, refreshingAhead()...)
+	fx.Ask(harness.ReadT).MissesThenHits("one")
+	fx.Clock.Advance(30 * time.Second)
+	answered := fx.Tracer.HoldAfter(t, harness.ReadT)
+	fx.Ask(harness.ReadT).Answers(querycache.EventHit, "one")
+	answered.Await()
+	harness.MustExec(t, fx, harness.SetT("new"))
+	answered.Open()
+	fx.AwaitEvents(querycache.EventRefreshed, 1)
+	fx.Ask(harness.ReadT).MissesThenHits("new")
 }
 
 func TestFailedRefreshIsReported(t *testing.T) {
 	t.Parallel()
 	t.Run("outage", func(t *testing.T) {
-		r := newRig(t, refreshingAhead()...)
-		r.ask(readT).fills("one")
-		r.clock.advance(30 * time.Second)
-		r.network.Cut()
-		r.ask(readT).answers(querycache.EventHit, "one")
-		r.awaitEvents(querycache.EventError, 1)
-		r.network.Resume()
-		r.clock.advance(time.Second)
-		eventually(t, "it is tried again", func() bool {
-			r.ask(readT).answers(querycache.EventHit, "one")
-			return r.cache.Stats().Refreshes > 0
+		fx := harness.NewFixture(t, refreshingAhead()...)
+		fx.Ask(harness.ReadT).MissesThenHits("one")
+		fx.Clock.Advance(30 * time.Second)
+		fx.Proxy.Cut()
+		fx.Ask(harness.ReadT).Answers(querycache.EventHit, "one")
+		fx.AwaitEvents(querycache.EventError, 1)
+		fx.Proxy.Resume()
+		fx.Clock.Advance(time.Second)
+		harness.Eventually(t, "it is tried again", func() bool {
+			fx.Ask(harness.ReadT).Answers(querycache.EventHit, "one")
+			return fx.Cache.Stats().Refreshes > 0
 		})
 	})
 	for name, query := range map[string]string{
@@ -80,77 +81,77 @@ func TestFailedRefreshIsReported(t *testing.T) {
 		"error in a later row":   `SELECT 100 / n FROM u`,
 	} {
 		t.Run(name, func(t *testing.T) {
-			r := newRig(t, refreshingAhead()...)
-			r.ask(query).fills("10")
-			r.writeUnseen(`UPDATE u SET n = 0 WHERE id = 2`)
-			r.clock.advance(30 * time.Second)
-			r.ask(query).answers(querycache.EventHit, "10")
-			eventually(t, "the load is over", func() bool { s := r.cache.Stats(); return s.Errors+s.Refreshes > 0 })
-			if s := r.cache.Stats(); s.Errors != 1 || s.Refreshes != 0 {
+			fx := harness.NewFixture(t, refreshingAhead()...)
+			fx.Ask(query).MissesThenHits("10")
+			fx.WriteOutside(`UPDATE u SET n = 0 WHERE id = 2`)
+			fx.Clock.Advance(30 * time.Second)
+			fx.Ask(query).Answers(querycache.EventHit, "10")
+			harness.Eventually(t, "the load is over", func() bool { s := fx.Cache.Stats(); return s.Errors+s.Refreshes > 0 })
+			if s := fx.Cache.Stats(); s.Errors != 1 || s.Refreshes != 0 {
 				t.Errorf("the counts are %+v, want an error and no refresh", s)
 			}
-			wantSQLState(t, r.ask(query).fails(), "22012")
+			harness.WantSQLState(t, fx.Ask(query).Fails(), "22012")
 		})
 	}
 }
 
 func TestRefreshEvery(t *testing.T) {
 	t.Parallel()
-	withOptions(t, func(t *testing.T, r rig) {
-		used, dropped, once := r.ask(readT), r.ask(readU), r.ask(readTAndU)
-		used.fills("one")
-		dropped.fills("10")
-		once.misses("one10")
+	harness.WithOptions(t, func(t *testing.T, fx harness.Fixture) {
+		used, dropped, once := fx.Ask(harness.ReadT), fx.Ask(harness.ReadU), fx.Ask(readTAndU)
+		used.MissesThenHits("one")
+		dropped.MissesThenHits("10")
+		once.Misses("one10")
 		for round := range 3 {
 			value := strconv.Itoa(round)
-			r.writeUnseen(setT(value))
-			r.clock.advance(time.Minute)
-			r.awaitEvents(querycache.EventRefreshed, round+2)
-			used.hits(value)
+			fx.WriteOutside(harness.SetT(value))
+			fx.Clock.Advance(time.Minute)
+			fx.AwaitEvents(querycache.EventRefreshed, round+2)
+			used.Hits(value)
 		}
-		r.wantSent(readT, 4)
-		r.wantSent(readU, 2)
-		r.wantSent(readTAndU, 1)
+		fx.WantSent(harness.ReadT, 4)
+		fx.WantSent(harness.ReadU, 2)
+		fx.WantSent(readTAndU, 1)
 
-		mustExec(t, r, setT("written"))
-		r.clock.advance(time.Minute)
-		r.awaitEvents(querycache.EventRefreshed, 5)
-		used.hits("written")
+		harness.MustExec(t, fx, harness.SetT("written"))
+		fx.Clock.Advance(time.Minute)
+		fx.AwaitEvents(querycache.EventRefreshed, 5)
+		used.Hits("written")
 	}, querycache.RefreshEvery(time.Minute))
 }
 
 func TestBackgroundLoadsAreBounded(t *testing.T) {
 	t.Parallel()
-	d := newDatabase(t)
+	d := harness.NewDatabase(t)
 	for given, bound := range map[int]int{0: 4, 2: 2} {
-		config := cachingAll(refreshingAhead()...)
+		config := harness.CacheAll(refreshingAhead()...)
 		config.MaxBackgroundLoads = given
-		r := d.rig(t, config)
-		const query, keys = readT + ` AND id < $1`, 10
+		fx := d.Fixture(t, config)
+		const query, keys = harness.ReadT + ` AND id < $1`, 10
 		for i := range keys {
-			r.ask(query, i+2).fills("one")
+			fx.Ask(query, i+2).MissesThenHits("one")
 		}
-		r.clock.advance(30 * time.Second)
+		fx.Clock.Advance(30 * time.Second)
 
-		dials, unlock := r.network.Dials(), r.lock("t")
+		dials, unlock := fx.Proxy.Dials(), fx.Lock("t")
 		for i := range keys {
-			r.ask(query, i+2).answers(querycache.EventHit, "one")
+			fx.Ask(query, i+2).Answers(querycache.EventHit, "one")
 		}
-		eventually(t, "the loads are sent", func() bool { return r.server.count(query) >= keys+bound })
-		if more := r.network.Dials() - dials; more != int64(bound) {
+		harness.Eventually(t, "the loads are sent", func() bool { return fx.Tracer.Count(query) >= keys+bound })
+		if more := fx.Proxy.Dials() - dials; more != int64(bound) {
 			t.Errorf("%d connections were made, want %d", more, bound)
 		}
-		r.ask(readT).with(querycache.HardTimeout(brief)).timesOut()
+		fx.Ask(harness.ReadT).With(querycache.HardTimeout(brief)).TimesOut()
 		unlock()
-		r.awaitEvents(querycache.EventRefreshed, bound)
-		r.wantSent(query, keys+bound)
-		r.ask(readT).fills("one") // there was no room to finish that load
+		fx.AwaitEvents(querycache.EventRefreshed, bound)
+		fx.WantSent(query, keys+bound)
+		fx.Ask(harness.ReadT).MissesThenHits("one") // there was no room to finish that load
 	}
 }
 
 func TestBackgroundLoadsUseTheCallersSession(t *testing.T) {
 	t.Parallel()
-	d := newDatabase(t, `
+	d := harness.NewDatabase(t, `
 		CREATE TABLE notes (owner name, tenant text, v text);
 		INSERT INTO notes VALUES ('reader1', 'a', '1a'), ('reader1', 'b', '1b'), ('reader2', 'a', '2a'), ('reader1', NULL, '1-'), ('reader1', '', '1');
 		ALTER TABLE notes ENABLE ROW LEVEL SECURITY;
@@ -159,11 +160,11 @@ func TestBackgroundLoadsUseTheCallersSession(t *testing.T) {
 		CREATE TABLE moment AS SELECT timestamptz '2020-01-01 00:00Z' AS at;
 		GRANT USAGE ON SCHEMA s TO PUBLIC;
 		GRANT SELECT ON notes, s.notes, moment TO PUBLIC`)
-	config := cachingAll(refreshingAhead()...)
+	config := harness.CacheAll(refreshingAhead()...)
 	config.MaxBackgroundLoads = 2 // fewer than the sessions
-	r := d.rig(t, config)
+	fx := d.Fixture(t, config)
 	const query = `SELECT to_char(at, 'HH24 ') || v FROM notes, moment`
-	reads := map[string]probe{}
+	reads := map[string]harness.Probe{}
 	for want, statement := range map[string]string{
 		"00 1a": `SET ROLE reader1; SET app.tenant = a`,
 		"00 1b": `SET ROLE reader1; SET app.tenant = b`,
@@ -173,41 +174,41 @@ func TestBackgroundLoadsUseTheCallersSession(t *testing.T) {
 		"09 1a": `SET ROLE reader1; SET app.tenant = a; SET TIME ZONE 'Asia/Tokyo'`,
 		"00 s":  `SET search_path = s, public`,
 	} {
-		reads[want] = r.ask(query).within(r.pinned(`SET TIME ZONE 'UTC'`, statement))
-		reads[want].fills(want)
+		reads[want] = fx.Ask(query).On(fx.Pinned(`SET TIME ZONE 'UTC'`, statement))
+		reads[want].MissesThenHits(want)
 	}
 	for _, suffix := range []string{"+", "++"} {
-		r.writeUnseen(`UPDATE notes SET v = v || '+'; UPDATE s.notes SET v = v || '+'`)
-		r.clock.advance(30 * time.Second)
+		fx.WriteOutside(`UPDATE notes SET v = v || '+'; UPDATE s.notes SET v = v || '+'`)
+		fx.Clock.Advance(30 * time.Second)
 		for want, read := range reads {
-			eventually(t, want+" is reloaded", func() bool {
-				v := read.try()
-				if v.value != want+suffix {
-					v.want(t, querycache.EventHit, want+suffix[1:])
+			harness.Eventually(t, want+" is reloaded", func() bool {
+				v := read.Try()
+				if v.Value != want+suffix {
+					v.Want(t, querycache.EventHit, want+suffix[1:])
 				}
-				return v.kind == querycache.EventHit && v.value == want+suffix
+				return v.Kind == querycache.EventHit && v.Value == want+suffix
 			})
 		}
 	}
-	if errs := r.events.of(querycache.EventError); len(errs) > 0 {
+	if errs := fx.Events.Of(querycache.EventError); len(errs) > 0 {
 		t.Errorf("errors were reported: %+v", errs)
 	}
 }
 
 func TestBackgroundLoadsStayOutOfWhatTheyCannotCopy(t *testing.T) {
 	t.Parallel()
-	r := newRig(t, querycache.HardTimeout(patience), querycache.InTransactions(true))
-	r.ask(readU).patient().fills("10")
-	conn := r.pinned(`SELECT 1`)
-	dials := r.network.Dials()
+	fx := harness.NewFixture(t, querycache.HardTimeout(harness.LongTimeout), querycache.InTransactions(true))
+	fx.Ask(harness.ReadU).WithoutTimeouts().MissesThenHits("10")
+	conn := fx.Pinned(`SELECT 1`)
+	dials := fx.Proxy.Dials()
 
-	r.ask(readT).within(conn).under(querycache.Scope(t.Context(), "tenant")).fills("one")
-	mustExec(t, conn, `BEGIN`)
-	r.ask(readT).within(conn).fills("one")
-	mustExec(t, conn, `COMMIT`)
-	mustExec(t, conn, `CREATE TEMP TABLE u AS SELECT 1 AS id, 99 AS n`)
-	r.ask(`SELECT n FROM u`).within(conn).passesThrough("99")
-	if r.network.Dials() != dials {
+	fx.Ask(harness.ReadT).On(conn).Under(querycache.Scope(t.Context(), "tenant")).MissesThenHits("one")
+	harness.MustExec(t, conn, `BEGIN`)
+	fx.Ask(harness.ReadT).On(conn).MissesThenHits("one")
+	harness.MustExec(t, conn, `COMMIT`)
+	harness.MustExec(t, conn, `CREATE TEMP TABLE u AS SELECT 1 AS id, 99 AS n`)
+	fx.Ask(`SELECT n FROM u`).On(conn).PassesThrough("99")
+	if fx.Proxy.Dials() != dials {
 		t.Error("a background connection was made")
 	}
 }
@@ -219,7 +220,7 @@ func (v changingValuer) Value() (driver.Value, error) { return v.id.Load(), nil 
 
 func TestBackgroundLoadsKeepTheirOwnArguments(t *testing.T) {
 	t.Parallel()
-	d := newDatabase(t)
+	d := harness.NewDatabase(t)
 	for name, tc := range map[string]struct {
 		where string
 		arg   func() (arg any, change func())
@@ -230,32 +231,32 @@ func TestBackgroundLoadsKeepTheirOwnArguments(t *testing.T) {
 		"named":   {`id = @id`, func() (any, func()) { args := pgx.NamedArgs{"id": 1}; return args, func() { args["id"] = 2 } }},
 	} {
 		t.Run(name, func(t *testing.T) {
-			r := d.rig(t, cachingAll(refreshingAhead()...))
+			fx := d.Fixture(t, harness.CacheAll(refreshingAhead()...))
 			query := `SELECT v FROM t WHERE ` + tc.where
-			r.writeUnseen(setT("one"))
+			fx.WriteOutside(harness.SetT("one"))
 			arg, change := tc.arg()
-			r.ask(query, arg).fills("one")
-			r.writeUnseen(setT("unseen"))
-			r.clock.advance(30 * time.Second)
+			fx.Ask(query, arg).MissesThenHits("one")
+			fx.WriteOutside(harness.SetT("unseen"))
+			fx.Clock.Advance(30 * time.Second)
 
-			sending := r.server.holdBefore(t, query)
-			r.ask(query, arg).answers(querycache.EventHit, "one")
-			sending.await()
+			sending := fx.Tracer.HoldBefore(t, query)
+			fx.Ask(query, arg).Answers(querycache.EventHit, "one")
+			sending.Await()
 			change()
-			sending.open()
-			r.awaitEvents(querycache.EventRefreshed, 1)
+			sending.Open()
+			fx.AwaitEvents(querycache.EventRefreshed, 1)
 			original, _ := tc.arg()
-			r.ask(query, original).hits("unseen")
-			r.ask(query, arg).fills("two")
+			fx.Ask(query, original).Hits("unseen")
+			fx.Ask(query, arg).MissesThenHits("two")
 		})
 	}
 	t.Run("out of reach", func(t *testing.T) {
-		r := d.rig(t, cachingAll(querycache.HardTimeout(patience)))
-		must(t, r.Ping())
-		dials, arg := r.network.Dials(), changingValuer{new(atomic.Int64)}
+		fx := d.Fixture(t, harness.CacheAll(querycache.HardTimeout(harness.LongTimeout)))
+		harness.Must(t, fx.Ping())
+		dials, arg := fx.Proxy.Dials(), changingValuer{new(atomic.Int64)}
 		arg.id.Store(2)
-		r.ask(`SELECT v FROM t WHERE id = $1`, arg).fills("two")
-		if r.network.Dials() != dials {
+		fx.Ask(`SELECT v FROM t WHERE id = $1`, arg).MissesThenHits("two")
+		if fx.Proxy.Dials() != dials {
 			t.Error("a background connection was made")
 		}
 	})
@@ -263,43 +264,43 @@ func TestBackgroundLoadsKeepTheirOwnArguments(t *testing.T) {
 
 func TestBackgroundLoadOfAPreparedStatement(t *testing.T) {
 	t.Parallel()
-	r := newRig(t, querycache.RefreshEvery(time.Minute))
+	fx := harness.NewFixture(t, querycache.RefreshEvery(time.Minute))
 	const query = `SELECT v FROM t WHERE id = $1`
-	stmt := mustPrepare(t, r.pool, query)
+	stmt := harness.MustPrepare(t, fx.Pool, query)
 	ctx, cancel := context.WithCancel(t.Context())
-	r.ask(query).through(stmt, 1).under(ctx).fills("one")
+	fx.Ask(query).Through(stmt, 1).Under(ctx).MissesThenHits("one")
 	cancel()
-	must(t, stmt.Close())
-	r.writeUnseen(setT("unseen"))
-	r.clock.advance(time.Minute)
-	r.awaitEvents(querycache.EventRefreshed, 1)
-	r.ask(query, 1).hits("unseen")
+	harness.Must(t, stmt.Close())
+	fx.WriteOutside(harness.SetT("unseen"))
+	fx.Clock.Advance(time.Minute)
+	fx.AwaitEvents(querycache.EventRefreshed, 1)
+	fx.Ask(query, 1).Hits("unseen")
 }
 
 func TestCloseEndsBackgroundWork(t *testing.T) {
-	for name, closeFirst := range map[string]func(rig) error{
-		"the cache": func(r rig) error { return r.cache.Close() },
-		"the pool":  func(r rig) error { return r.Close() },
+	for name, closeFirst := range map[string]func(harness.Fixture) error{
+		"the cache": func(fx harness.Fixture) error { return fx.Cache.Close() },
+		"the pool":  func(fx harness.Fixture) error { return fx.Close() },
 	} {
 		t.Run(name+" first", func(t *testing.T) {
-			d := newDatabase(t)
+			d := harness.NewDatabase(t)
 			existing := goleak.IgnoreCurrent()
-			r := d.rig(t, cachingAll(querycache.HardTimeout(patience), querycache.RefreshEvery(time.Minute)))
-			unlock := r.lock("u")
-			r.ask(readU).with(querycache.HardTimeout(brief)).timesOut()
-			r.ask(readT).fills("one") // leaves a spare connection and a schedule
-			eventually(t, "the load waits", func() bool {
-				return countBackends(t, "datname = $1 AND wait_event_type = 'Lock'", d.name) == 1
+			fx := d.Fixture(t, harness.CacheAll(querycache.HardTimeout(harness.LongTimeout), querycache.RefreshEvery(time.Minute)))
+			unlock := fx.Lock("u")
+			fx.Ask(harness.ReadU).With(querycache.HardTimeout(brief)).TimesOut()
+			fx.Ask(harness.ReadT).MissesThenHits("one") // leaves a spare connection and a schedule
+			harness.Eventually(t, "the load waits", func() bool {
+				return harness.CountBackends(t, "datname = $1 AND wait_event_type = 'Lock'", d.Name) == 1
 			})
 
-			must(t, inBackground(t, func() error { return closeFirst(r) })())
-			must(t, inBackground(t, r.cache.Close)())
-			must(t, r.Close())
+			harness.Must(t, harness.InBackground(t, func() error { return closeFirst(fx) })())
+			harness.Must(t, harness.InBackground(t, fx.Cache.Close)())
+			harness.Must(t, fx.Close())
 			unlock()
-			must(t, r.unseen.Close())
-			eventually(t, "no connection is left", func() bool { return countBackends(t, "datname = $1", d.name) == 0 })
-			must(t, r.network.Close())
-			eventually(t, "no goroutine is left", func() bool { return goleak.Find(existing) == nil })
+			harness.Must(t, fx.Outside.Close())
+			harness.Eventually(t, "no connection is left", func() bool { return harness.CountBackends(t, "datname = $1", d.Name) == 0 })
+			harness.Must(t, fx.Proxy.Close())
+			harness.Eventually(t, "no goroutine is left", func() bool { return goleak.Find(existing) == nil })
 		})
 	}
 }

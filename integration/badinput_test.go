@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"github.com/querycache/querycache"
+	"github.com/querycache/querycache/integration/harness"
 )
 
 func nested(open, core, closing string, depth int) string {
@@ -14,7 +15,7 @@ func nested(open, core, closing string, depth int) string {
 }
 
 func TestHostileSQLGetsTheServersAnswer(t *testing.T) {
-	c := newDatabase(t).compare(t)
+	c := harness.NewDatabase(t).Compare(t)
 	for name, query := range map[string]string{
 		"sum":             "SELECT 1" + strings.Repeat("+1", 50_000),
 		"union":           "SELECT 1" + strings.Repeat(" UNION ALL SELECT 1", 50_000),
@@ -34,49 +35,49 @@ func TestHostileSQLGetsTheServersAnswer(t *testing.T) {
 		"invalid UTF-8":   "SELECT '\xff\xfe'",
 		"only NUL":        "\x00",
 	} {
-		t.Run(name, func(t *testing.T) { c.query(t, query) })
+		t.Run(name, func(t *testing.T) { c.Query(t, query) })
 	}
-	c.cached(t, readT)
+	c.Cached(t, harness.ReadT)
 }
 
 // The parser stops at a NUL byte, and would take these for the cached query.
 func TestTextAfterNULIsNotIgnored(t *testing.T) {
-	d := newDatabase(t)
-	inEveryMode(t, func(t *testing.T, mode connOption) {
-		c := d.compare(t, mode)
-		c.cached(t, readT)
-		if want, hit := c.query(t, readT+"\x00 AND false"); !want.failed() || hit {
-			t.Errorf("failed: %t, hit: %t; want the server's error", want.failed(), hit)
+	d := harness.NewDatabase(t)
+	harness.InEveryMode(t, func(t *testing.T, mode harness.ConnOption) {
+		c := d.Compare(t, mode)
+		c.Cached(t, harness.ReadT)
+		if want, hit := c.Query(t, harness.ReadT+"\x00 AND false"); !want.Failed() || hit {
+			t.Errorf("failed: %t, hit: %t; want the server's error", want.Failed(), hit)
 		}
 	})
 }
 
 func TestWritesTooHardToParseStillInvalidate(t *testing.T) {
-	p := newDatabase(t).wrapped(cacheEverything())
-	p.probe(t, readT).fills("one")
+	p := harness.NewDatabase(t).Wrapped(harness.CacheAll())
+	p.Probe(t, harness.ReadT).MissesThenHits("one")
 	for want, statement := range map[string]string{
 		"1500": "UPDATE t SET v = 1" + strings.Repeat("+1", 1499),
 		"deep": "UPDATE t SET v = " + nested("(", "'deep'", ")", 5_000),
 		"long": "SELECT length('" + strings.Repeat("x", 3<<20) + "'); UPDATE t SET v = 'long'",
 	} {
-		mustExec(t, p, statement)
-		p.probe(t, readT).fills(want)
+		harness.MustExec(t, p, statement)
+		p.Probe(t, harness.ReadT).MissesThenHits(want)
 	}
 }
 
 func TestBulkInsertInvalidatesItsTableOnly(t *testing.T) {
-	p := newDatabase(t).wrapped(cacheEverything())
-	count := p.probe(t, `SELECT count(*) FROM t`)
-	count.fills("3")
-	p.probe(t, readU).fills("10")
+	p := harness.NewDatabase(t).Wrapped(harness.CacheAll())
+	count := p.Probe(t, `SELECT count(*) FROM t`)
+	count.MissesThenHits("3")
+	p.Probe(t, harness.ReadU).MissesThenHits("10")
 
 	values := make([]string, 40_000)
 	for i := range values {
 		values[i] = fmt.Sprintf("(%d, 'some words of row %[1]d')", 100+i)
 	}
-	mustExec(t, p, "INSERT INTO t VALUES "+strings.Join(values, ", "))
-	count.fills("40003")
-	p.probe(t, readU).hits("10")
+	harness.MustExec(t, p, "INSERT INTO t VALUES "+strings.Join(values, ", "))
+	count.MissesThenHits("40003")
+	p.Probe(t, harness.ReadU).Hits("10")
 }
 
 func TestBadConfigIsRefusedByName(t *testing.T) {

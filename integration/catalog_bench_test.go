@@ -3,6 +3,8 @@ package integration
 import (
 	"fmt"
 	"testing"
+
+	"github.com/querycache/querycache/integration/harness"
 )
 
 // largeSchema makes tables as an application has them: each with a sequence, two
@@ -35,15 +37,15 @@ const largeSchema = `
 func BenchmarkFirstQuery(b *testing.B) {
 	for _, tables := range []int{500, 5000} {
 		b.Run(fmt.Sprint(tables, " tables"), func(b *testing.B) {
-			d := newDatabase(b, fmt.Sprintf(largeSchema, tables), "VACUUM ANALYZE")
+			d := harness.NewDatabase(b, fmt.Sprintf(largeSchema, tables), "VACUUM ANALYZE")
 			for b.Loop() {
-				scope := &cleanupScope{TB: b}
-				first := openPool(scope, d.dsn(), newCache(scope, cacheEverything())).probe(b, "SELECT count_9()")
-				first.misses("0")
+				scope := &harness.CleanupScope{TB: b}
+				first := harness.OpenPool(scope, d.DSN(), harness.NewCache(scope, harness.CacheAll())).Probe(b, "SELECT count_9()")
+				first.Misses("0")
 
 				b.StopTimer()
-				first.hits("0") // so the first query did wait for the catalog
-				scope.close()
+				first.Hits("0") // so the first query did wait for the catalog
+				scope.Close()
 				b.StartTimer()
 			}
 		})

@@ -4,6 +4,7 @@ import (
 	"testing"
 
 	"github.com/querycache/querycache"
+	"github.com/querycache/querycache/integration/harness"
 )
 
 // Nothing can be learnt from the bodies of these functions.
@@ -24,7 +25,7 @@ const opaqueFunctions = `
 	CREATE VIEW report AS SELECT total()`
 
 func declaring(functions map[string]querycache.Function) querycache.Config {
-	config := cacheEverything()
+	config := harness.CacheAll()
 	config.Functions = functions
 	return config
 }
@@ -33,26 +34,26 @@ func TestDeclaredReads(t *testing.T) {
 	t.Parallel()
 	for _, name := range []string{"total", "public.total"} {
 		t.Run(name, func(t *testing.T) {
-			d := newDatabase(t, opaqueFunctions)
-			d.wrapped(cacheEverything()).probe(t, "SELECT total()").passesThrough("30")
+			d := harness.NewDatabase(t, opaqueFunctions)
+			d.Wrapped(harness.CacheAll()).Probe(t, "SELECT total()").PassesThrough("30")
 
-			p := d.wrapped(declaring(map[string]querycache.Function{
+			p := d.Wrapped(declaring(map[string]querycache.Function{
 				name:             {Reads: []string{"w"}, Settings: []string{"app.factor"}},
 				"volatile_total": {Reads: []string{"u"}},
 			}))
 			p.SetMaxOpenConns(1)
-			direct, behindView := p.probe(t, "SELECT total()"), p.probe(t, "TABLE report")
-			direct.settles("30")
-			behindView.settles("30")
-			p.probe(t, "SELECT volatile_total()").passesThrough("30")
+			direct, behindView := p.Probe(t, "SELECT total()"), p.Probe(t, "TABLE report")
+			direct.HitsOnSecondRead("30")
+			behindView.HitsOnSecondRead("30")
+			p.Probe(t, "SELECT volatile_total()").PassesThrough("30")
 
-			mustExec(t, p, "DELETE FROM t")
-			direct.hits("30")
-			mustExec(t, p, "DELETE FROM u WHERE id = 1")
-			direct.settles("20")
-			behindView.settles("20")
-			mustExec(t, p, "SET app.factor = 2")
-			direct.settles("40")
+			harness.MustExec(t, p, "DELETE FROM t")
+			direct.Hits("30")
+			harness.MustExec(t, p, "DELETE FROM u WHERE id = 1")
+			direct.HitsOnSecondRead("20")
+			behindView.HitsOnSecondRead("20")
+			harness.MustExec(t, p, "SET app.factor = 2")
+			direct.HitsOnSecondRead("40")
 		})
 	}
 }
@@ -61,22 +62,22 @@ func TestDeclaredWrites(t *testing.T) {
 	t.Parallel()
 	for _, write := range []string{"SELECT clear()", "INSERT INTO watched VALUES (1)"} {
 		t.Run(write, func(t *testing.T) {
-			d := newDatabase(t, opaqueFunctions, `
+			d := harness.NewDatabase(t, opaqueFunctions, `
 				CREATE TABLE watched (id int);
 				CREATE TRIGGER clear AFTER INSERT ON watched EXECUTE FUNCTION clear_on_change();
 				CREATE TABLE c (id int REFERENCES u ON DELETE CASCADE);
 				INSERT INTO c VALUES (1)`)
-			p := d.wrapped(declaring(map[string]querycache.Function{
+			p := d.Wrapped(declaring(map[string]querycache.Function{
 				"clear":           {Writes: []string{"w"}},
 				"clear_on_change": {Writes: []string{"public.w"}},
 			}))
-			cascaded, unrelated := p.probe(t, "SELECT count(*) FROM c"), p.probe(t, "SELECT count(*) FROM t")
-			cascaded.settles("1")
-			unrelated.settles("3")
+			cascaded, unrelated := p.Probe(t, "SELECT count(*) FROM c"), p.Probe(t, "SELECT count(*) FROM t")
+			cascaded.HitsOnSecondRead("1")
+			unrelated.HitsOnSecondRead("3")
 
-			mustExec(t, p, write)
-			cascaded.is("0")
-			unrelated.hits("3")
+			harness.MustExec(t, p, write)
+			cascaded.Is("0")
+			unrelated.Hits("3")
 		})
 	}
 }
@@ -88,35 +89,35 @@ func TestMistakenDeclarationsAreSafe(t *testing.T) {
 		"another schema":   {"other.total": {}, "other.clear": {}},
 	} {
 		t.Run(name, func(t *testing.T) {
-			p := newDatabase(t, opaqueFunctions).wrapped(declaring(functions))
-			p.probe(t, "SELECT total()").passesThrough("30")
-			count := p.probe(t, "SELECT count(*) FROM u")
-			count.settles("2")
-			mustExec(t, p, "SELECT clear()")
-			count.is("0")
+			p := harness.NewDatabase(t, opaqueFunctions).Wrapped(declaring(functions))
+			p.Probe(t, "SELECT total()").PassesThrough("30")
+			count := p.Probe(t, "SELECT count(*) FROM u")
+			count.HitsOnSecondRead("2")
+			harness.MustExec(t, p, "SELECT clear()")
+			count.Is("0")
 		})
 	}
 }
 
 func TestDependsOnAddsTables(t *testing.T) {
 	t.Parallel()
-	d := newDatabase(t, `CREATE VIEW w AS TABLE u; CREATE TABLE "Other" (id int); CREATE TABLE c (id int)`)
-	p := d.wrapped(querycache.Config{})
-	plain := p.probe(t, "SELECT count(*) FROM t").under(querycache.Cacheable(t.Context()))
-	dependent := plain.under(querycache.Cacheable(t.Context(), querycache.DependsOn("w", `public."Other"`)))
+	d := harness.NewDatabase(t, `CREATE VIEW w AS TABLE u; CREATE TABLE "Other" (id int); CREATE TABLE c (id int)`)
+	p := d.Wrapped(querycache.Config{})
+	plain := p.Probe(t, "SELECT count(*) FROM t").Under(querycache.Cacheable(t.Context()))
+	dependent := plain.Under(querycache.Cacheable(t.Context(), querycache.DependsOn("w", `public."Other"`)))
 	// An entry stored without the dependencies must not stand in for one with them.
-	plain.settles("3")
+	plain.HitsOnSecondRead("3")
 
 	for _, write := range []string{"DELETE FROM u", `DELETE FROM "Other"`} {
-		dependent.settles("3")
-		mustExec(t, p, write)
-		dependent.misses("3")
+		dependent.HitsOnSecondRead("3")
+		harness.MustExec(t, p, write)
+		dependent.Misses("3")
 	}
-	dependent.settles("3")
-	mustExec(t, p, "DELETE FROM c")
-	dependent.hits("3")
-	mustExec(t, p, "DELETE FROM t")
-	dependent.is("0")
+	dependent.HitsOnSecondRead("3")
+	harness.MustExec(t, p, "DELETE FROM c")
+	dependent.Hits("3")
+	harness.MustExec(t, p, "DELETE FROM t")
+	dependent.Is("0")
 
-	plain.under(querycache.Cacheable(t.Context(), querycache.DependsOn("missing"))).passesThrough("0")
+	plain.Under(querycache.Cacheable(t.Context(), querycache.DependsOn("missing"))).PassesThrough("0")
 }

@@ -7,21 +7,22 @@ import (
 	"testing"
 
 	"github.com/querycache/querycache"
+	"github.com/querycache/querycache/integration/harness"
 )
 
 // explainingConn returns a connection to a database with something of each kind to explain.
-func explainingConn(t *testing.T) (*pool, *sql.Conn) {
+func explainingConn(t *testing.T) (*harness.Pool, *sql.Conn) {
 	t.Helper()
-	p := newDatabase(t, secondSchema, `
+	p := harness.NewDatabase(t, harness.SecondSchema, `
 		CREATE VIEW w AS SELECT id FROM t JOIN u USING (id);
 		CREATE VIEW recent AS SELECT id FROM t WHERE now() > '2000-01-01';
 		CREATE TABLE c (id int REFERENCES t ON DELETE CASCADE);
 		CREATE SEQUENCE counter;
 		CREATE FUNCTION bump() RETURNS int LANGUAGE sql AS $$UPDATE u SET n = n + 1 RETURNING 1$$;
 		CREATE FUNCTION opaque() RETURNS void LANGUAGE plpgsql AS $$BEGIN EXECUTE 'DELETE FROM ' || 'u'; END$$`,
-	).wrapped(cacheEverything())
+	).Wrapped(harness.CacheAll())
 	conn, err := p.Conn(t.Context())
-	must(t, err)
+	harness.Must(t, err)
 	t.Cleanup(func() { conn.Close() })
 	return p, conn
 }
@@ -29,7 +30,7 @@ func explainingConn(t *testing.T) (*pool, *sql.Conn) {
 func mustExplain(t *testing.T, conn *sql.Conn, query string, args ...any) querycache.Explanation {
 	t.Helper()
 	explanation, err := querycache.Explain(t.Context(), conn, query, args...)
-	must(t, err)
+	harness.Must(t, err)
 	return explanation
 }
 
@@ -50,14 +51,14 @@ func TestExplainCacheableQueries(t *testing.T) {
 	check("SELECT 1", "")
 	check("SELECT * FROM t", "public.t")
 	check("SELECT * FROM w", "public.t public.u")
-	mustExec(t, conn, "SET search_path = s")
+	harness.MustExec(t, conn, "SET search_path = s")
 	check("SELECT * FROM t", "s.t")
 }
 
 func TestExplainSaysWhyNot(t *testing.T) {
 	t.Parallel()
 	_, conn := explainingConn(t)
-	mustExec(t, conn, "CREATE TEMP TABLE scratch (id int)")
+	harness.MustExec(t, conn, "CREATE TEMP TABLE scratch (id int)")
 	for _, test := range []struct {
 		query, mention string
 		args           []any
@@ -76,7 +77,7 @@ func TestExplainSaysWhyNot(t *testing.T) {
 		}
 	}
 
-	mustExec(t, conn, "BEGIN")
+	harness.MustExec(t, conn, "BEGIN")
 	if e := mustExplain(t, conn, "SELECT * FROM t"); e.Cacheable || !strings.Contains(e.Reason, "transaction") {
 		t.Errorf("in a transaction: got %+v", e)
 	}
@@ -85,9 +86,9 @@ func TestExplainSaysWhyNot(t *testing.T) {
 func TestExplainWritesWithoutRunningThem(t *testing.T) {
 	t.Parallel()
 	p, conn := explainingConn(t)
-	state := p.probe(t, "SELECT count(*) + sum(n) FROM t JOIN u USING (id)")
-	state.settles("32")
-	sent := p.server.total()
+	state := p.Probe(t, "SELECT count(*) + sum(n) FROM t JOIN u USING (id)")
+	state.HitsOnSecondRead("32")
+	sent := p.Tracer.Total()
 
 	const everything = "*"
 	for query, invalidates := range map[string]string{
@@ -104,16 +105,16 @@ func TestExplainWritesWithoutRunningThem(t *testing.T) {
 			t.Errorf("%s: got %+v, want it to invalidate %s", query, e, invalidates)
 		}
 	}
-	if now := p.server.total(); now != sent {
+	if now := p.Tracer.Total(); now != sent {
 		t.Errorf("Explain sent %d statements", now-sent)
 	}
-	state.hits("32")
+	state.Hits("32")
 }
 
 func TestExplainNeedsAWrappedConnection(t *testing.T) {
 	t.Parallel()
-	conn, err := admin.Conn(t.Context())
-	must(t, err)
+	conn, err := harness.Admin.Conn(t.Context())
+	harness.Must(t, err)
 	defer conn.Close()
 	if _, err := querycache.Explain(t.Context(), conn, "SELECT 1"); err == nil || !strings.HasPrefix(err.Error(), "querycache:") {
 		t.Errorf("got %v, want an error of the cache's own", err)

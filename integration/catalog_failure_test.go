@@ -10,69 +10,70 @@ import (
 	"testing"
 
 	"github.com/querycache/querycache"
+	"github.com/querycache/querycache/integration/harness"
 )
 
 func TestFailedCatalogLookup(t *testing.T) {
 	t.Parallel()
 	const catalogs = "pg_trigger, pg_rewrite"
-	d := newDatabase(t, "GRANT ALL ON t, u TO reader1", "REVOKE SELECT ON "+catalogs+" FROM PUBLIC")
-	var reported reportedErrors
-	config := checkingSchemaOften()
-	config.OnEvent = reported.onEvent
-	p := d.wrapped(config, loggedInAs("reader1"))
-	count := p.probe(t, "SELECT count(*) FROM t")
+	d := harness.NewDatabase(t, "GRANT ALL ON t, u TO reader1", "REVOKE SELECT ON "+catalogs+" FROM PUBLIC")
+	var reported harness.ErrorLog
+	config := harness.CheckingSchemaOften()
+	config.OnEvent = reported.OnEvent
+	p := d.Wrapped(config, harness.LoggedInAs("reader1"))
+	count := p.Probe(t, "SELECT count(*) FROM t")
 
-	count.passesThrough("3")
+	count.PassesThrough("3")
 	tx, err := p.Begin()
-	must(t, err)
-	mustExec(t, tx, "DELETE FROM t WHERE id = 1")
-	must(t, tx.Commit())
-	count.passesThrough("2")
-	if stats := p.cache.Stats(); stats.Errors == 0 || stats.Stores != 0 || stats.FullInvalidations == 0 || reported.joined() == nil {
-		t.Errorf("got %+v and the error %v; want errors, full invalidations and no stores", stats, reported.joined())
+	harness.Must(t, err)
+	harness.MustExec(t, tx, "DELETE FROM t WHERE id = 1")
+	harness.Must(t, tx.Commit())
+	count.PassesThrough("2")
+	if stats := p.Cache.Stats(); stats.Errors == 0 || stats.Stores != 0 || stats.FullInvalidations == 0 || reported.Err() == nil {
+		t.Errorf("got %+v and the error %v; want errors, full invalidations and no stores", stats, reported.Err())
 	}
 
-	mustExec(t, d.bare(), "GRANT SELECT ON "+catalogs+" TO PUBLIC")
-	count.comesToHit("2")
+	harness.MustExec(t, d.Bare(), "GRANT SELECT ON "+catalogs+" TO PUBLIC")
+	count.EventuallyHits("2")
 }
 
 func TestWriterWithoutACatalogConnection(t *testing.T) {
 	t.Parallel()
-	d := newDatabase(t, "ALTER TABLE u ADD FOREIGN KEY (id) REFERENCES t ON DELETE CASCADE; GRANT ALL ON t TO PUBLIC")
-	role := d.name + "_limited"
-	mustExec(t, admin, "CREATE ROLE "+role+" LOGIN CONNECTION LIMIT 1")
-	reader := d.wrapped(cacheEverything())
-	count := reader.probe(t, "SELECT count(*) FROM u")
-	count.settles("2")
+	d := harness.NewDatabase(t, "ALTER TABLE u ADD FOREIGN KEY (id) REFERENCES t ON DELETE CASCADE; GRANT ALL ON t TO PUBLIC")
+	role := d.Name + "_limited"
+	harness.MustExec(t, harness.Admin, "CREATE ROLE "+role+" LOGIN CONNECTION LIMIT 1")
+	reader := d.Wrapped(harness.CacheAll())
+	count := reader.Probe(t, "SELECT count(*) FROM u")
+	count.HitsOnSecondRead("2")
 
-	writer := openPool(t, d.dsn(), reader.cache, loggedInAs(role))
-	mustExec(t, writer, "DELETE FROM t")
-	count.is("0")
+	writer := harness.OpenPool(t, d.DSN(), reader.Cache, harness.LoggedInAs(role))
+	harness.MustExec(t, writer, "DELETE FROM t")
+	count.Is("0")
 }
 
 func TestLostCatalogConnection(t *testing.T) {
 	t.Parallel()
-	d := newDatabase(t, "CREATE VIEW w AS SELECT id FROM t")
-	p := d.wrapped(checkingSchemaOften())
+	d := harness.NewDatabase(t, "CREATE VIEW w AS SELECT id FROM t")
+	p := d.Wrapped(harness.CheckingSchemaOften())
 	conn, err := p.Conn(t.Context())
-	must(t, err)
+	harness.Must(t, err)
 	defer conn.Close()
-	count := p.probe(t, "SELECT count(*) FROM w").on(conn)
-	count.comesToHit("3")
+	count := p.Probe(t, "SELECT count(*) FROM w").On(conn)
+	count.EventuallyHits("3")
 
 	var ended int
-	must(t, conn.QueryRowContext(t.Context(), `
+	harness.Must(t, conn.QueryRowContext(t.Context(), `
 		SELECT count(pg_terminate_backend(pid, 30000)) FROM pg_stat_activity
 		WHERE datname = current_database() AND backend_type = 'client backend' AND pid <> pg_backend_pid()`,
 	).Scan(&ended))
 	if ended == 0 {
 		t.Fatal("found no catalog connection to end")
 	}
-	mustExec(t, conn, "CREATE OR REPLACE VIEW w AS SELECT id FROM u")
-	count.is("2")
-	mustExec(t, conn, "DELETE FROM u")
-	count.is("0")
-	count.comesToHit("0")
+	harness.MustExec(t, conn, "CREATE OR REPLACE VIEW w AS SELECT id FROM u")
+	count.Is("2")
+	harness.MustExec(t, conn, "DELETE FROM u")
+	count.Is("0")
+	count.EventuallyHits("0")
 }
 
 // An alienDatabase is a driver for a database that knows one query, and counts its calls.
@@ -119,30 +120,30 @@ func (r *alienRows) Next(dest []driver.Value) error {
 
 func TestDatabaseThatIsNotPostgreSQL(t *testing.T) {
 	t.Parallel()
-	var reported reportedErrors
-	config := cacheEverything()
-	config.OnEvent = reported.onEvent
-	cache := newCache(t, config)
+	var reported harness.ErrorLog
+	config := harness.CacheAll()
+	config.OnEvent = reported.OnEvent
+	cache := harness.NewCache(t, config)
 	db := sql.OpenDB(cache.Connector(&alienDatabase{}))
 	defer db.Close()
 
 	for want := 1; want <= 3; want++ {
 		var calls int
-		must(t, db.QueryRow(alienQuery).Scan(&calls))
+		harness.Must(t, db.QueryRow(alienQuery).Scan(&calls))
 		if calls != want {
 			t.Fatalf("query %d was answered as call %d", want, calls)
 		}
 	}
-	mustExec(t, db, alienQuery)
+	harness.MustExec(t, db, alienQuery)
 	if _, err := db.Exec("DELETE FROM t"); !errors.Is(err, errAlien) {
 		t.Errorf("got %v, want the driver's own error", err)
 	}
 
 	conn, err := db.Conn(t.Context())
-	must(t, err)
+	harness.Must(t, err)
 	defer conn.Close()
 	_, err = querycache.Explain(t.Context(), conn, alienQuery)
-	for _, err := range []error{err, cache.InvalidateTables(t.Context(), "t"), reported.joined()} {
-		checkOwnError(t, err, querycache.ErrNotPostgreSQL, "PostgreSQL")
+	for _, err := range []error{err, cache.InvalidateTables(t.Context(), "t"), reported.Err()} {
+		harness.WantOwnError(t, err, querycache.ErrNotPostgreSQL, "PostgreSQL")
 	}
 }

@@ -5,11 +5,12 @@ import (
 	"testing"
 
 	"github.com/querycache/querycache"
+	"github.com/querycache/querycache/integration/harness"
 )
 
 func TestInvalidateTablesCoversWhatLiesUnder(t *testing.T) {
 	t.Parallel()
-	d := newDatabase(t, `
+	d := harness.NewDatabase(t, `
 		CREATE VIEW inner_view AS TABLE t;
 		CREATE VIEW outer_view AS SELECT id FROM inner_view JOIN u USING (id);
 		CREATE TABLE p (id int) PARTITION BY LIST (id);
@@ -22,7 +23,7 @@ func TestInvalidateTablesCoversWhatLiesUnder(t *testing.T) {
 		CREATE TABLE s."Odd.name" (id int);
 		TRUNCATE t, u;
 		REFRESH MATERIALIZED VIEW m`)
-	p := d.wrapped(cacheEverything())
+	p := d.Wrapped(harness.CacheAll())
 	relations := []string{"t", "u", "inner_view", "outer_view", "p", "p1", "p2", "parent", "child", "m", `s."Odd.name"`}
 
 	for name, dropped := range map[string][]string{
@@ -38,11 +39,11 @@ func TestInvalidateTablesCoversWhatLiesUnder(t *testing.T) {
 	} {
 		t.Run(name, func(t *testing.T) {
 			for _, relation := range relations {
-				p.probe(t, "SELECT count(*) FROM "+relation).settles("0")
+				p.Probe(t, "SELECT count(*) FROM "+relation).HitsOnSecondRead("0")
 			}
-			must(t, p.cache.InvalidateTables(t.Context(), name))
+			harness.Must(t, p.Cache.InvalidateTables(t.Context(), name))
 			for _, relation := range relations {
-				hit := p.probe(t, "SELECT count(*) FROM "+relation).is("0")
+				hit := p.Probe(t, "SELECT count(*) FROM "+relation).Is("0")
 				if want := !slices.Contains(dropped, relation); hit != want {
 					t.Errorf("%s: hit = %t, want %t", relation, hit, want)
 				}
@@ -54,30 +55,30 @@ func TestInvalidateTablesCoversWhatLiesUnder(t *testing.T) {
 // A loader may create a table and announce it straight away.
 func TestInvalidateTablesFindsANewTable(t *testing.T) {
 	t.Parallel()
-	d := newDatabase(t)
-	p := d.wrapped(cacheEverything())
-	p.probe(t, "SELECT count(*) FROM t").settles("3")
-	checkOwnError(t, p.cache.InvalidateTables(t.Context(), "t", "loaded"), querycache.ErrUnknownTable, "loaded")
+	d := harness.NewDatabase(t)
+	p := d.Wrapped(harness.CacheAll())
+	p.Probe(t, "SELECT count(*) FROM t").HitsOnSecondRead("3")
+	harness.WantOwnError(t, p.Cache.InvalidateTables(t.Context(), "t", "loaded"), querycache.ErrUnknownTable, "loaded")
 
-	mustExec(t, d.bare(), "CREATE TABLE loaded (id int)")
-	must(t, p.cache.InvalidateTables(t.Context(), "loaded"))
+	harness.MustExec(t, d.Bare(), "CREATE TABLE loaded (id int)")
+	harness.Must(t, p.Cache.InvalidateTables(t.Context(), "loaded"))
 }
 
 // A bare name has no session to give it a search_path, so it means every table of that name.
 func TestInvalidateTablesByBareName(t *testing.T) {
 	t.Parallel()
-	d := newDatabase(t, secondSchema)
-	p := d.wrapped(cacheEverything())
-	public, other := p.probe(t, "SELECT count(*) FROM public.t"), p.probe(t, "SELECT count(*) FROM s.t")
-	public.settles("3")
-	other.settles("1")
+	d := harness.NewDatabase(t, harness.SecondSchema)
+	p := d.Wrapped(harness.CacheAll())
+	public, other := p.Probe(t, "SELECT count(*) FROM public.t"), p.Probe(t, "SELECT count(*) FROM s.t")
+	public.HitsOnSecondRead("3")
+	other.HitsOnSecondRead("1")
 
-	mustExec(t, d.bare(), "TRUNCATE t, s.t")
-	must(t, p.cache.InvalidateTables(t.Context(), "t"))
-	public.settles("0")
-	other.settles("0")
+	harness.MustExec(t, d.Bare(), "TRUNCATE t, s.t")
+	harness.Must(t, p.Cache.InvalidateTables(t.Context(), "t"))
+	public.HitsOnSecondRead("0")
+	other.HitsOnSecondRead("0")
 
-	must(t, p.cache.InvalidateTables(t.Context(), "s.t"))
-	public.hits("0")
-	other.misses("0")
+	harness.Must(t, p.Cache.InvalidateTables(t.Context(), "s.t"))
+	public.Hits("0")
+	other.Misses("0")
 }

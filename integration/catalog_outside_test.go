@@ -8,25 +8,12 @@ import (
 	"github.com/jackc/pgx/v5"
 	"github.com/jackc/pgx/v5/pgconn"
 
-	"github.com/querycache/querycache"
+	"github.com/querycache/querycache/integration/harness"
 )
-
-// checkingSchemaOften returns a Config under which outside DDL is soon noticed.
-func checkingSchemaOften() querycache.Config {
-	config := cacheEverything()
-	config.SchemaInterval = 20 * time.Millisecond
-	return config
-}
-
-// checkCatalogNow makes the cache check for outside changes, as it does for a name that it does not know.
-func checkCatalogNow(t testing.TB, cache *querycache.Cache) {
-	t.Helper()
-	checkOwnError(t, cache.InvalidateTables(t.Context(), "missing"), querycache.ErrUnknownTable, "missing")
-}
 
 func TestOutsideSchemaChangesAreNoticed(t *testing.T) {
 	t.Parallel()
-	d := newDatabase(t, `
+	d := harness.NewDatabase(t, `
 		CREATE SCHEMA s;
 		CREATE VIEW w AS SELECT id FROM t;
 		CREATE FUNCTION f() RETURNS bigint STABLE LANGUAGE sql AS $$SELECT count(*) FROM t$$;
@@ -40,10 +27,10 @@ func TestOutsideSchemaChangesAreNoticed(t *testing.T) {
 		CREATE TABLE s.u AS SELECT 7 AS n;
 		CREATE TABLE rewritten AS SELECT 1 AS n;
 		GRANT SELECT ON ALL TABLES IN SCHEMA public, s TO reader1`)
-	outside := d.bare()
+	outside := d.Bare()
 	// A prepared statement would not notice a new table that hides its own.
-	p := openPool(t, d.dsn()+"&search_path=s,public", newCache(t, checkingSchemaOften()),
-		loggedInAs("reader1"), inMode(pgx.QueryExecModeExec))
+	p := harness.OpenPool(t, d.DSN()+"&search_path=s,public", harness.NewCache(t, harness.CheckingSchemaOften()),
+		harness.LoggedInAs("reader1"), harness.InMode(pgx.QueryExecModeExec))
 
 	for _, test := range []struct{ query, before, change, after string }{
 		{"SELECT count(*) FROM w", "3", "CREATE OR REPLACE VIEW w AS SELECT id FROM u", "2"},
@@ -55,29 +42,29 @@ func TestOutsideSchemaChangesAreNoticed(t *testing.T) {
 		{"SELECT n FROM rewritten", "1", "ALTER TABLE rewritten ALTER n TYPE int USING n + 1", "2"},
 		{"SELECT count(*) FROM t", "3", "CREATE TABLE s.t (); GRANT SELECT ON s.t TO reader1", "0"},
 	} {
-		probe := p.probe(t, test.query)
-		probe.comesToHit(test.before)
-		mustExec(t, outside, test.change)
-		probe.comesToHit(test.after)
+		probe := p.Probe(t, test.query)
+		probe.EventuallyHits(test.before)
+		harness.MustExec(t, outside, test.change)
+		probe.EventuallyHits(test.after)
 	}
 }
 
 func TestOutsideRevokeIsNoticed(t *testing.T) {
 	// It is not parallel, since a change of membership invalidates every cache on the server.
-	d := newDatabase(t)
-	outside, role := d.bare(), d.name+"_member"
-	mustExec(t, outside, "CREATE ROLE "+role+" LOGIN")
-	p := d.wrapped(checkingSchemaOften(), loggedInAs(role))
-	count := p.probe(t, "SELECT count(id) FROM t")
+	d := harness.NewDatabase(t)
+	outside, role := d.Bare(), d.Name+"_member"
+	harness.MustExec(t, outside, "CREATE ROLE "+role+" LOGIN")
+	p := d.Wrapped(harness.CheckingSchemaOften(), harness.LoggedInAs(role))
+	count := p.Probe(t, "SELECT count(id) FROM t")
 
 	for _, privilege := range []string{"SELECT ON t", "SELECT (id) ON t", "pg_read_all_data"} {
-		mustExec(t, outside, "GRANT "+privilege+" TO "+role)
+		harness.MustExec(t, outside, "GRANT "+privilege+" TO "+role)
 		// A change that is undone between two checks may leave no trace in the catalog.
-		checkCatalogNow(t, p.cache)
-		count.comesToHit("3")
-		mustExec(t, outside, "REVOKE "+privilege+" FROM "+role)
-		eventually(t, "the loss of "+privilege+" is noticed", func() bool {
-			err := count.row(t.Context()).Scan(new(string))
+		harness.CheckCatalogNow(t, p.Cache)
+		count.EventuallyHits("3")
+		harness.MustExec(t, outside, "REVOKE "+privilege+" FROM "+role)
+		harness.Eventually(t, "the loss of "+privilege+" is noticed", func() bool {
+			err := count.Try().Err
 			serverErr, ok := errors.AsType[*pgconn.PgError](err)
 			return ok && serverErr.Code == "42501"
 		})
@@ -88,51 +75,51 @@ func TestOutsideRevokeIsNoticed(t *testing.T) {
 // the trigger, it must drop what it has stored in the meantime.
 func TestOutsideTriggerIsNoticed(t *testing.T) {
 	t.Parallel()
-	d := newDatabase(t, `CREATE FUNCTION f() RETURNS trigger LANGUAGE plpgsql AS $$BEGIN UPDATE u SET n = n + 1; RETURN NULL; END$$`)
-	p := d.wrapped(checkingSchemaOften())
-	sum := p.probe(t, "SELECT sum(n) FROM u")
-	sum.comesToHit("30")
+	d := harness.NewDatabase(t, `CREATE FUNCTION f() RETURNS trigger LANGUAGE plpgsql AS $$BEGIN UPDATE u SET n = n + 1; RETURN NULL; END$$`)
+	p := d.Wrapped(harness.CheckingSchemaOften())
+	sum := p.Probe(t, "SELECT sum(n) FROM u")
+	sum.EventuallyHits("30")
 
-	mustExec(t, d.bare(), "CREATE TRIGGER g AFTER UPDATE ON t EXECUTE FUNCTION f()")
-	mustExec(t, p, "UPDATE t SET v = 'new'")
-	sum.comesToHit("32")
-	mustExec(t, p, "UPDATE t SET v = 'new'")
-	sum.is("34")
+	harness.MustExec(t, d.Bare(), "CREATE TRIGGER g AFTER UPDATE ON t EXECUTE FUNCTION f()")
+	harness.MustExec(t, p, "UPDATE t SET v = 'new'")
+	sum.EventuallyHits("32")
+	harness.MustExec(t, p, "UPDATE t SET v = 'new'")
+	sum.Is("34")
 }
 
 func TestTableCreatedOutsideIsUsableAtOnce(t *testing.T) {
 	t.Parallel()
-	d := newDatabase(t)
-	config := cacheEverything()
+	d := harness.NewDatabase(t)
+	config := harness.CacheAll()
 	config.SchemaInterval = time.Hour
-	p := d.wrapped(config)
-	count := p.probe(t, "SELECT count(*) FROM t")
-	count.settles("3")
+	p := d.Wrapped(config)
+	count := p.Probe(t, "SELECT count(*) FROM t")
+	count.HitsOnSecondRead("3")
 
-	mustExec(t, d.bare(), "CREATE VIEW w AS TABLE t")
-	p.probe(t, "SELECT count(*) FROM w").is("3")
-	mustExec(t, p, "DELETE FROM w")
-	p.probe(t, "SELECT count(*) FROM w").is("0")
-	count.is("0")
+	harness.MustExec(t, d.Bare(), "CREATE VIEW w AS TABLE t")
+	p.Probe(t, "SELECT count(*) FROM w").Is("3")
+	harness.MustExec(t, p, "DELETE FROM w")
+	p.Probe(t, "SELECT count(*) FROM w").Is("0")
+	count.Is("0")
 }
 
 func TestEverydayWorkOutsideKeepsHits(t *testing.T) {
 	t.Parallel()
-	d := newDatabase(t, "CREATE MATERIALIZED VIEW m AS TABLE u; CREATE SEQUENCE counter")
-	p := d.wrapped(checkingSchemaOften())
-	outside, count := d.bare(), p.probe(t, "SELECT count(*) FROM t")
-	count.settles("3")
-	loads := p.cache.Stats().CatalogLoads
+	d := harness.NewDatabase(t, "CREATE MATERIALIZED VIEW m AS TABLE u; CREATE SEQUENCE counter")
+	p := d.Wrapped(harness.CheckingSchemaOften())
+	outside, count := d.Bare(), p.Probe(t, "SELECT count(*) FROM t")
+	count.HitsOnSecondRead("3")
+	loads := p.Cache.Stats().CatalogLoads
 
 	for _, statement := range []string{
 		"UPDATE u SET n = nextval('counter')", "CREATE TEMP TABLE x (id serial PRIMARY KEY)",
 		"VACUUM FULL ANALYZE u", "REINDEX TABLE u", "TRUNCATE u", "REFRESH MATERIALIZED VIEW m",
 	} {
-		mustExec(t, outside, statement)
+		harness.MustExec(t, outside, statement)
 	}
-	checkCatalogNow(t, p.cache)
-	count.hits("3")
-	if now := p.cache.Stats().CatalogLoads; now != loads {
+	harness.CheckCatalogNow(t, p.Cache)
+	count.Hits("3")
+	if now := p.Cache.Stats().CatalogLoads; now != loads {
 		t.Errorf("the catalog was loaded %d more times", now-loads)
 	}
 }

@@ -11,20 +11,12 @@ import (
 	"github.com/jackc/pgx/v5/pgconn"
 
 	"github.com/querycache/querycache"
-)
-
-const (
-	secondSchema = `CREATE SCHEMA s; CREATE TABLE s.t AS SELECT 1 AS id, 'other' AS v`
-
-	tenantPolicy = `
-		ALTER TABLE t ENABLE ROW LEVEL SECURITY;
-		CREATE POLICY own ON t USING (id = current_setting('app.tenant')::int);
-		GRANT ALL ON t TO reader1`
+	"github.com/querycache/querycache/integration/harness"
 )
 
 func TestSettingsInTheDSN(t *testing.T) {
 	t.Parallel()
-	d := newDatabase(t, secondSchema, tenantPolicy)
+	d := harness.NewDatabase(t, harness.SecondSchema, harness.TenantPolicy)
 	for _, test := range []struct {
 		name, query string
 		answers     map[string]string // by the DSN's extra parameters
@@ -40,9 +32,9 @@ func TestSettingsInTheDSN(t *testing.T) {
 		}},
 	} {
 		t.Run(test.name, func(t *testing.T) {
-			cache := newCache(t, cacheEverything())
+			cache := harness.NewCache(t, harness.CacheAll())
 			for parameters, want := range test.answers {
-				openPool(t, d.dsn()+parameters, cache).probe(t, test.query).settles(want)
+				harness.OpenPool(t, d.DSN()+parameters, cache).Probe(t, test.query).HitsOnSecondRead(want)
 			}
 		})
 	}
@@ -50,76 +42,76 @@ func TestSettingsInTheDSN(t *testing.T) {
 
 func TestWriteFollowsTheSearchPathInTheDSN(t *testing.T) {
 	t.Parallel()
-	d := newDatabase(t, secondSchema)
-	reader := d.wrapped(cacheEverything())
-	hiding, hidden := reader.probe(t, "SELECT min(v) FROM s.t"), reader.probe(t, "SELECT min(v) FROM t")
-	writer := openPool(t, d.dsn()+"&search_path=s", reader.cache)
-	must(t, writer.Ping())
-	hiding.settles("other")
-	hidden.settles("one")
+	d := harness.NewDatabase(t, harness.SecondSchema)
+	reader := d.Wrapped(harness.CacheAll())
+	hiding, hidden := reader.Probe(t, "SELECT min(v) FROM s.t"), reader.Probe(t, "SELECT min(v) FROM t")
+	writer := harness.OpenPool(t, d.DSN()+"&search_path=s", reader.Cache)
+	harness.Must(t, writer.Ping())
+	hiding.HitsOnSecondRead("other")
+	hidden.HitsOnSecondRead("one")
 
-	mustExec(t, writer, "UPDATE t SET v = 'new'")
-	hiding.is("new")
-	hidden.hits("one")
+	harness.MustExec(t, writer, "UPDATE t SET v = 'new'")
+	hiding.Is("new")
+	hidden.Hits("one")
 }
 
 func TestSettingsOfARole(t *testing.T) {
 	t.Parallel()
-	d := newDatabase(t, tenantPolicy)
-	cache := newCache(t, cacheEverything())
+	d := harness.NewDatabase(t, harness.TenantPolicy)
+	cache := harness.NewCache(t, harness.CacheAll())
 	// Each default reaches only the connections that are opened after it.
 	for i, want := range []string{"one", "two"} {
-		mustExec(t, admin, fmt.Sprintf("ALTER ROLE reader1 IN DATABASE %s SET app.tenant = %d", d.name, i+1))
-		openPool(t, d.dsn(), cache, loggedInAs("reader1")).probe(t, "SELECT v FROM t").settles(want)
+		harness.MustExec(t, harness.Admin, fmt.Sprintf("ALTER ROLE reader1 IN DATABASE %s SET app.tenant = %d", d.Name, i+1))
+		harness.OpenPool(t, d.DSN(), cache, harness.LoggedInAs("reader1")).Probe(t, "SELECT v FROM t").HitsOnSecondRead(want)
 	}
 }
 
 func TestSettingMadeWhileConnecting(t *testing.T) {
 	t.Parallel()
-	d := newDatabase(t, secondSchema)
-	plain := d.wrapped(cacheEverything())
-	hooked := openPool(t, d.dsn(), plain.cache, func(c *pgx.ConnConfig) {
+	d := harness.NewDatabase(t, harness.SecondSchema)
+	plain := d.Wrapped(harness.CacheAll())
+	hooked := harness.OpenPool(t, d.DSN(), plain.Cache, func(c *pgx.ConnConfig) {
 		c.AfterConnect = func(ctx context.Context, conn *pgconn.PgConn) error {
 			return conn.Exec(ctx, "SET search_path = s").Close()
 		}
 	})
-	plain.probe(t, "SELECT min(v) FROM t").settles("one")
-	hooked.probe(t, "SELECT min(v) FROM t").settles("other")
+	plain.Probe(t, "SELECT min(v) FROM t").HitsOnSecondRead("one")
+	hooked.Probe(t, "SELECT min(v) FROM t").HitsOnSecondRead("other")
 }
 
 func TestTwoDatabasesOnOneCache(t *testing.T) {
 	t.Parallel()
-	first := newDatabase(t, "CREATE VIEW w AS SELECT id FROM t").wrapped(cacheEverything())
-	second := openPool(t, newDatabase(t, "CREATE VIEW w AS SELECT id FROM u").dsn(), first.cache)
+	first := harness.NewDatabase(t, "CREATE VIEW w AS SELECT id FROM t").Wrapped(harness.CacheAll())
+	second := harness.OpenPool(t, harness.NewDatabase(t, "CREATE VIEW w AS SELECT id FROM u").DSN(), first.Cache)
 	const query = "SELECT count(*) FROM w"
-	first.probe(t, query).settles("3")
-	second.probe(t, query).settles("2")
+	first.Probe(t, query).HitsOnSecondRead("3")
+	second.Probe(t, query).HitsOnSecondRead("2")
 
-	mustExec(t, second, "DELETE FROM w WHERE id = 1")
-	second.probe(t, query).settles("1")
-	mustExec(t, second, "DELETE FROM t")
-	first.probe(t, query).hits("3")
-	second.probe(t, query).hits("1")
+	harness.MustExec(t, second, "DELETE FROM w WHERE id = 1")
+	second.Probe(t, query).HitsOnSecondRead("1")
+	harness.MustExec(t, second, "DELETE FROM t")
+	first.Probe(t, query).Hits("3")
+	second.Probe(t, query).Hits("1")
 }
 
 func TestOneDatabaseUnderTwoSpellings(t *testing.T) {
 	t.Parallel()
-	d := newDatabase(t)
-	proxied, _ := d.proxied(cacheEverything())
-	direct := openPool(t, d.dsn(), proxied.cache)
-	must(t, direct.Ping())
+	d := harness.NewDatabase(t)
+	proxied, _ := d.Proxied(harness.CacheAll())
+	direct := harness.OpenPool(t, d.DSN(), proxied.Cache)
+	harness.Must(t, direct.Ping())
 	const query = "SELECT count(*) FROM t"
-	proxied.probe(t, query).settles("3")
-	direct.probe(t, query).hits("3")
+	proxied.Probe(t, query).HitsOnSecondRead("3")
+	direct.Probe(t, query).Hits("3")
 
-	mustExec(t, direct, "DELETE FROM t")
-	proxied.probe(t, query).is("0")
+	harness.MustExec(t, direct, "DELETE FROM t")
+	proxied.Probe(t, query).Is("0")
 }
 
 func TestOrdinaryRoleOnOneConnection(t *testing.T) {
 	t.Parallel()
 	// The role can neither name nor read what lies behind the view and the trigger.
-	d := newDatabase(t, `
+	d := harness.NewDatabase(t, `
 		CREATE SCHEMA private;
 		CREATE TABLE private.log (id int);
 		CREATE FUNCTION private.log() RETURNS trigger SECURITY DEFINER LANGUAGE plpgsql
@@ -128,53 +120,53 @@ func TestOrdinaryRoleOnOneConnection(t *testing.T) {
 		CREATE VIEW changes AS SELECT count(*) FROM private.log;
 		GRANT SELECT ON changes, u TO reader1;
 		GRANT UPDATE ON t TO reader1`)
-	var reported reportedErrors
-	config := cacheEverything()
-	config.OnEvent = reported.onEvent
-	p := d.wrapped(config, loggedInAs("reader1"))
+	var reported harness.ErrorLog
+	config := harness.CacheAll()
+	config.OnEvent = reported.OnEvent
+	p := d.Wrapped(config, harness.LoggedInAs("reader1"))
 	p.SetMaxOpenConns(1)
 
 	// The very first statement is inside a transaction, which holds the only connection.
 	update := func() {
-		ctx, cancel := context.WithTimeout(t.Context(), patience)
+		ctx, cancel := context.WithTimeout(t.Context(), harness.LongTimeout)
 		defer cancel()
 		tx, err := p.BeginTx(ctx, nil)
-		must(t, err)
+		harness.Must(t, err)
 		_, err = tx.ExecContext(ctx, "UPDATE t SET v = 'new'")
-		must(t, err)
-		must(t, tx.Commit())
+		harness.Must(t, err)
+		harness.Must(t, tx.Commit())
 	}
 	update()
-	changes, unrelated := p.probe(t, "TABLE changes"), p.probe(t, "SELECT sum(n) FROM u")
-	changes.settles("3")
-	unrelated.settles("30")
+	changes, unrelated := p.Probe(t, "TABLE changes"), p.Probe(t, "SELECT sum(n) FROM u")
+	changes.HitsOnSecondRead("3")
+	unrelated.HitsOnSecondRead("30")
 	update()
-	changes.is("6")
-	unrelated.hits("30")
-	must(t, reported.joined())
+	changes.Is("6")
+	unrelated.Hits("30")
+	harness.Must(t, reported.Err())
 }
 
 // A lookup inside the user's transaction would take its snapshot too early.
 func TestLookupsLeaveTheTransactionAlone(t *testing.T) {
 	t.Parallel()
-	d := newDatabase(t)
-	p := d.wrapped(cacheEverything())
+	d := harness.NewDatabase(t)
+	p := d.Wrapped(harness.CacheAll())
 	conn, err := p.Conn(t.Context())
-	must(t, err)
+	harness.Must(t, err)
 	defer conn.Close()
 
-	mustExec(t, conn, "BEGIN")
-	mustExec(t, conn, "SET LOCAL search_path = public")
-	mustExec(t, conn, "LOCK TABLE u")
-	mustExec(t, conn, "SET TRANSACTION ISOLATION LEVEL REPEATABLE READ") // fails after any query
-	mustExec(t, d.bare(), "DELETE FROM t")
-	p.probe(t, "SELECT count(*) FROM t").on(conn).is("0")
-	mustExec(t, conn, "COMMIT")
+	harness.MustExec(t, conn, "BEGIN")
+	harness.MustExec(t, conn, "SET LOCAL search_path = public")
+	harness.MustExec(t, conn, "LOCK TABLE u")
+	harness.MustExec(t, conn, "SET TRANSACTION ISOLATION LEVEL REPEATABLE READ") // fails after any query
+	harness.MustExec(t, d.Bare(), "DELETE FROM t")
+	p.Probe(t, "SELECT count(*) FROM t").On(conn).Is("0")
+	harness.MustExec(t, conn, "COMMIT")
 }
 
 func TestTenantSetOnEveryCheckout(t *testing.T) {
 	t.Parallel()
-	d := newDatabase(t, tenantPolicy, `
+	d := harness.NewDatabase(t, harness.TenantPolicy, `
 		CREATE SCHEMA s1; CREATE TABLE s1.t AS SELECT 'one' AS v;
 		CREATE SCHEMA s2; CREATE TABLE s2.t AS SELECT 'two' AS v;
 		GRANT USAGE ON SCHEMA s1, s2 TO reader1;
@@ -186,26 +178,26 @@ func TestTenantSetOnEveryCheckout(t *testing.T) {
 		"RESET first": func(id string) (string, []any) { return "RESET ALL; SET app.tenant = " + id, nil },
 	} {
 		t.Run(name, func(t *testing.T) {
-			config := cacheEverything()
+			config := harness.CacheAll()
 			config.SchemaInterval = time.Hour
-			p := d.wrapped(config, loggedInAs("reader1"))
-			serveBoth := func(check func(probe, string)) {
+			p := d.Wrapped(config, harness.LoggedInAs("reader1"))
+			serveBoth := func(check func(harness.Probe, string)) {
 				for i, want := range []string{"one", "two"} {
 					conn, err := p.Conn(t.Context())
-					must(t, err)
+					harness.Must(t, err)
 					defer conn.Close() // late, so that the tenants take turns on two connections
 					statement, args := enter(strconv.Itoa(i + 1))
-					mustExec(t, conn, statement, args...)
-					check(p.probe(t, "SELECT v FROM t").on(conn), want)
+					harness.MustExec(t, conn, statement, args...)
+					check(p.Probe(t, "SELECT v FROM t").On(conn), want)
 				}
 			}
 
-			serveBoth(probe.settles)
-			loads := p.cache.Stats().CatalogLoads
+			serveBoth(harness.Probe.HitsOnSecondRead)
+			loads := p.Cache.Stats().CatalogLoads
 			for range 10 {
-				serveBoth(probe.hits)
+				serveBoth(harness.Probe.Hits)
 			}
-			if now := p.cache.Stats().CatalogLoads; loads == 0 || now != loads {
+			if now := p.Cache.Stats().CatalogLoads; loads == 0 || now != loads {
 				t.Errorf("catalog loads went from %d to %d, want some at first and none later", loads, now)
 			}
 		})
@@ -214,55 +206,55 @@ func TestTenantSetOnEveryCheckout(t *testing.T) {
 
 func TestScopeSeparatesEntries(t *testing.T) {
 	t.Parallel()
-	p := newDatabase(t).wrapped(cacheEverything())
-	unscoped := p.probe(t, "SELECT count(*) FROM t")
-	probes := []probe{
+	p := harness.NewDatabase(t).Wrapped(harness.CacheAll())
+	unscoped := p.Probe(t, "SELECT count(*) FROM t")
+	probes := []harness.Probe{
 		unscoped,
-		unscoped.under(querycache.Scope(t.Context(), "ann")),
-		unscoped.under(querycache.Scope(t.Context(), "bob")),
+		unscoped.Under(querycache.Scope(t.Context(), "ann")),
+		unscoped.Under(querycache.Scope(t.Context(), "bob")),
 	}
 	for _, probe := range probes {
-		probe.misses("3")
-		probe.settles("3")
+		probe.Misses("3")
+		probe.HitsOnSecondRead("3")
 	}
 	// Marking a query, before or after, does not lose its scope.
-	unscoped.under(querycache.Cacheable(querycache.Scope(t.Context(), "cat"))).misses("3")
-	unscoped.under(querycache.Scope(querycache.Cacheable(t.Context()), "dan")).misses("3")
+	unscoped.Under(querycache.Cacheable(querycache.Scope(t.Context(), "cat"))).Misses("3")
+	unscoped.Under(querycache.Scope(querycache.Cacheable(t.Context()), "dan")).Misses("3")
 
 	// A scope divides entries, not data: a write in one reaches all.
 	_, err := p.ExecContext(querycache.Scope(t.Context(), "ann"), "DELETE FROM t")
-	must(t, err)
+	harness.Must(t, err)
 	for _, probe := range probes {
-		probe.misses("0")
+		probe.Misses("0")
 	}
 }
 
 func TestRoleMembershipTakesEffect(t *testing.T) {
 	// It is not parallel, since a change of membership invalidates every cache on the server.
-	d := newDatabase(t)
+	d := harness.NewDatabase(t)
 	// Roles belong to the server, so these are named after the database.
-	member, group := d.name+"_member", d.name+"_group"
-	owner := d.wrapped(cacheEverything())
-	mustExec(t, owner, fmt.Sprintf(`
+	member, group := d.Name+"_member", d.Name+"_group"
+	owner := d.Wrapped(harness.CacheAll())
+	harness.MustExec(t, owner, fmt.Sprintf(`
 		CREATE ROLE %[2]s; CREATE ROLE %[1]s LOGIN IN ROLE %[2]s;
 		GRANT SELECT ON t TO %[1]s;
 		ALTER TABLE t ENABLE ROW LEVEL SECURITY;
 		CREATE POLICY first ON t TO %[2]s USING (id = 1)`, member, group))
 	// Some servers keep a prepared statement's policies after a change of membership.
-	count := openPool(t, d.dsn(), owner.cache, loggedInAs(member), inMode(pgx.QueryExecModeExec)).probe(t, "SELECT count(*) FROM t")
-	count.settles("1")
+	count := harness.OpenPool(t, d.DSN(), owner.Cache, harness.LoggedInAs(member), harness.InMode(pgx.QueryExecModeExec)).Probe(t, "SELECT count(*) FROM t")
+	count.HitsOnSecondRead("1")
 
-	mustExec(t, owner, "REVOKE "+group+" FROM "+member)
-	count.settles("0")
-	mustExec(t, owner, "ALTER ROLE "+member+" BYPASSRLS")
-	count.settles("3")
+	harness.MustExec(t, owner, "REVOKE "+group+" FROM "+member)
+	count.HitsOnSecondRead("0")
+	harness.MustExec(t, owner, "ALTER ROLE "+member+" BYPASSRLS")
+	count.HitsOnSecondRead("3")
 }
 
 // Connections of one connector need not start alike.
 func TestSettingThatDiffersBetweenConnections(t *testing.T) {
 	t.Parallel()
 	type pathKey struct{}
-	p := newDatabase(t, secondSchema).wrapped(cacheEverything(), func(c *pgx.ConnConfig) {
+	p := harness.NewDatabase(t, harness.SecondSchema).Wrapped(harness.CacheAll(), func(c *pgx.ConnConfig) {
 		c.AfterConnect = func(ctx context.Context, conn *pgconn.PgConn) error {
 			if path, ok := ctx.Value(pathKey{}).(string); ok {
 				return conn.Exec(ctx, "SET search_path = "+path).Close()
@@ -271,7 +263,7 @@ func TestSettingThatDiffersBetweenConnections(t *testing.T) {
 		}
 	})
 	p.SetMaxIdleConns(0)
-	first := p.probe(t, "SELECT min(v) FROM t")
-	first.settles("one")
-	first.under(context.WithValue(t.Context(), pathKey{}, "s")).is("other")
+	first := p.Probe(t, "SELECT min(v) FROM t")
+	first.HitsOnSecondRead("one")
+	first.Under(context.WithValue(t.Context(), pathKey{}, "s")).Is("other")
 }

@@ -7,34 +7,36 @@ import (
 	"time"
 
 	"go.uber.org/goleak"
+
+	"github.com/querycache/querycache/integration/harness"
 )
 
 func TestQueriesPassThroughAfterClose(t *testing.T) {
-	d := newDatabase(t)
-	p := d.wrapped(cacheEverything())
-	stmt := mustPrepare(t, p, readT)
-	p.probe(t, readT).fills("one")
+	d := harness.NewDatabase(t)
+	p := d.Wrapped(harness.CacheAll())
+	stmt := harness.MustPrepare(t, p, harness.ReadT)
+	p.Probe(t, harness.ReadT).MissesThenHits("one")
 	tx, err := p.Begin()
-	must(t, err)
-	mustExec(t, tx, `UPDATE t SET v = 'new'`)
+	harness.Must(t, err)
+	harness.MustExec(t, tx, `UPDATE t SET v = 'new'`)
 
-	must(t, p.cache.Close())
-	p.probe(t, readT).passesThrough("one")
-	must(t, tx.Commit())
-	p.probe(t, readT).passesThrough("new")
-	p.probe(t, readT).through(stmt).passesThrough("new")
-	openPool(t, d.dsn(), p.cache).probe(t, readT).passesThrough("new")
-	must(t, p.cache.Close())
+	harness.Must(t, p.Cache.Close())
+	p.Probe(t, harness.ReadT).PassesThrough("one")
+	harness.Must(t, tx.Commit())
+	p.Probe(t, harness.ReadT).PassesThrough("new")
+	p.Probe(t, harness.ReadT).Through(stmt).PassesThrough("new")
+	harness.OpenPool(t, d.DSN(), p.Cache).Probe(t, harness.ReadT).PassesThrough("new")
+	harness.Must(t, p.Cache.Close())
 }
 
 func TestCloseUnderLoad(t *testing.T) {
-	p := newDatabase(t).wrapped(cacheEverything())
+	p := harness.NewDatabase(t).Wrapped(harness.CacheAll())
 	ctx, stop := context.WithCancel(t.Context())
 	var clients sync.WaitGroup
 	defer clients.Wait()
 	defer stop()
 
-	for _, query := range []string{readT, readT, readU, `UPDATE u SET n = n WHERE id = 1 RETURNING n`} {
+	for _, query := range []string{harness.ReadT, harness.ReadT, harness.ReadU, `UPDATE u SET n = n WHERE id = 1 RETURNING n`} {
 		clients.Go(func() {
 			for ctx.Err() == nil {
 				if err := p.QueryRow(query).Scan(new(string)); err != nil {
@@ -44,46 +46,43 @@ func TestCloseUnderLoad(t *testing.T) {
 			}
 		})
 	}
-	eventually(t, "there are hits and writes", func() bool {
-		stats := p.cache.Stats()
+	harness.Eventually(t, "there are hits and writes", func() bool {
+		stats := p.Cache.Stats()
 		return stats.Hits > 100 && stats.Invalidations > 10
 	})
-	must(t, p.cache.Close())
-	before := p.server.count(readT)
-	eventually(t, "reads go on", func() bool { return p.server.count(readT) > before+20 })
+	harness.Must(t, p.Cache.Close())
+	before := p.Tracer.Count(harness.ReadT)
+	harness.Eventually(t, "reads go on", func() bool { return p.Tracer.Count(harness.ReadT) > before+20 })
 }
 
-// ignorePools excuses the goroutine that each open sql.DB has.
-var ignorePools = goleak.IgnoreTopFunction("database/sql.(*DB).connectionOpener")
-
 func TestCloseLeavesNothingBehind(t *testing.T) {
-	d := newDatabase(t)
+	d := harness.NewDatabase(t)
 	existing := goleak.IgnoreCurrent()
-	p := d.wrapped(cacheEverything())
-	p.probe(t, readT).fills("one")
-	mustExec(t, p, `UPDATE t SET v = 'new'`)
-	p.probe(t, readT).fills("new")
+	p := d.Wrapped(harness.CacheAll())
+	p.Probe(t, harness.ReadT).MissesThenHits("one")
+	harness.MustExec(t, p, `UPDATE t SET v = 'new'`)
+	p.Probe(t, harness.ReadT).MissesThenHits("new")
 
-	must(t, p.cache.Close())
-	p.probe(t, readU).passesThrough("10")
-	goleak.VerifyNone(t, existing, ignorePools)
-	eventually(t, "only the pool's own connections are left", func() bool {
-		return countBackends(t, "datname = $1", d.name) <= p.Stats().OpenConnections
+	harness.Must(t, p.Cache.Close())
+	p.Probe(t, harness.ReadU).PassesThrough("10")
+	goleak.VerifyNone(t, existing, harness.IgnorePools)
+	harness.Eventually(t, "only the pool's own connections are left", func() bool {
+		return harness.CountBackends(t, "datname = $1", d.Name) <= p.Stats().OpenConnections
 	})
 }
 
 func TestCloseStopsWatchingAnAbandonedCommit(t *testing.T) {
-	d := newDatabase(t, stallingCommits)
+	d := harness.NewDatabase(t, harness.StallingCommits)
 	existing := goleak.IgnoreCurrent()
-	config := cacheEverything()
+	config := harness.CacheAll()
 	config.CommitGrace = time.Hour
-	p := d.wrapped(config)
+	p := d.Wrapped(config)
 	ctx, cancel := context.WithCancel(t.Context())
 	defer cancel()
-	finish := abandonCommit(t, d, func(statement string) error { return writeStyles["Exec"](ctx, p, statement) }, cancel)
+	finish := harness.AbandonCommit(t, d, func(statement string) error { return harness.WriteStyles["Exec"](ctx, p, statement) }, cancel)
 
-	must(t, inBackground(t, p.cache.Close)())
+	harness.Must(t, harness.InBackground(t, p.Cache.Close)())
 	finish()
-	eventually(t, "no goroutine is left", func() bool { return goleak.Find(existing, ignorePools) == nil })
-	p.probe(t, readT).passesThrough("late")
+	harness.Eventually(t, "no goroutine is left", func() bool { return goleak.Find(existing, harness.IgnorePools) == nil })
+	p.Probe(t, harness.ReadT).PassesThrough("late")
 }

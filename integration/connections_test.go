@@ -10,40 +10,42 @@ import (
 	"github.com/jackc/pgx/v5/pgtype"
 	"github.com/jackc/pgx/v5/pgxpool"
 	"github.com/jackc/pgx/v5/stdlib"
+
+	"github.com/querycache/querycache/integration/harness"
 )
 
 // The wrapper wants a connection of its own for the catalog. Where there is
 // room for only one, the program must still get its answers.
 func TestRoomForOneConnection(t *testing.T) {
 	readAndWrite := func(t *testing.T, db *sql.DB) {
-		ctx, cancel := context.WithTimeout(t.Context(), patience)
+		ctx, cancel := context.WithTimeout(t.Context(), harness.LongTimeout)
 		defer cancel()
-		read := (&pool{DB: db, server: &tracer{}}).probe(t, readT).under(ctx)
+		read := (&harness.Pool{DB: db, Tracer: &harness.Tracer{}}).Probe(t, harness.ReadT).Under(ctx)
 		old := "one"
 		for _, value := range []string{"second", "third"} {
-			read.is(old)
-			read.is(old)
+			read.Is(old)
+			read.Is(old)
 			_, err := db.ExecContext(ctx, `UPDATE t SET v = $1`, value)
-			must(t, err)
+			harness.Must(t, err)
 			old = value
 		}
-		read.is(old)
+		read.Is(old)
 	}
 
 	t.Run("in the database", func(t *testing.T) {
-		d := newDatabase(t, `GRANT ALL ON t TO reader1`)
-		p := d.wrapped(cacheEverything(), func(c *pgx.ConnConfig) { c.User = "reader1" })
-		eventually(t, "the setup has disconnected", func() bool { return countBackends(t, "datname = $1", d.name) == 0 })
-		mustExec(t, admin, "ALTER DATABASE "+d.name+" CONNECTION LIMIT 1")
+		d := harness.NewDatabase(t, `GRANT ALL ON t TO reader1`)
+		p := d.Wrapped(harness.CacheAll(), func(c *pgx.ConnConfig) { c.User = "reader1" })
+		harness.Eventually(t, "the setup has disconnected", func() bool { return harness.CountBackends(t, "datname = $1", d.Name) == 0 })
+		harness.MustExec(t, harness.Admin, "ALTER DATABASE "+d.Name+" CONNECTION LIMIT 1")
 		p.SetMaxOpenConns(1)
 		readAndWrite(t, p.DB)
 	})
 
 	t.Run("in a pgxpool", func(t *testing.T) {
-		pgxPool, err := pgxpool.New(t.Context(), newDatabase(t).dsn()+"&pool_max_conns=1")
-		must(t, err)
+		pgxPool, err := pgxpool.New(t.Context(), harness.NewDatabase(t).DSN()+"&pool_max_conns=1")
+		harness.Must(t, err)
 		defer pgxPool.Close()
-		db := sql.OpenDB(newCache(t, cacheEverything()).Connector(stdlib.GetPoolConnector(pgxPool)))
+		db := sql.OpenDB(harness.NewCache(t, harness.CacheAll()).Connector(stdlib.GetPoolConnector(pgxPool)))
 		defer db.Close()
 		db.SetMaxIdleConns(0)
 		readAndWrite(t, db)
@@ -51,45 +53,45 @@ func TestRoomForOneConnection(t *testing.T) {
 }
 
 func TestHitsReturnAfterAServerRestart(t *testing.T) {
-	server := startEmptyPostgres(t)
-	p := openPool(t, server.DSN("postgres"), newCache(t, cacheEverything()))
-	mustExec(t, p, startingTables)
-	read := p.probe(t, readT)
-	read.fills("one")
+	server := harness.StartEmptyPostgres(t)
+	p := harness.OpenPool(t, server.DSN("postgres"), harness.NewCache(t, harness.CacheAll()))
+	harness.MustExec(t, p, harness.StartingTables)
+	read := p.Probe(t, harness.ReadT)
+	read.MissesThenHits("one")
 
-	must(t, server.Stop())
+	harness.Must(t, server.Stop())
 	if _, err := p.Exec(`UPDATE t SET v = 'lost'`); err == nil {
 		t.Fatal("a write succeeded without a server")
 	}
-	must(t, server.Start())
+	harness.Must(t, server.Start())
 
-	mustExec(t, p, `UPDATE t SET v = 'new'`)
-	eventually(t, "hits return", func() bool { return read.is("new") })
+	harness.MustExec(t, p, `UPDATE t SET v = 'new'`)
+	harness.Eventually(t, "hits return", func() bool { return read.Is("new") })
 }
 
 // Bare pgx refuses a query while the connection has an open result. A hit may
 // be allowed, but it must not disturb that result.
 func TestSecondQueryOnABusyConnection(t *testing.T) {
 	const first, second = `SELECT v FROM t ORDER BY id`, `SELECT n FROM u ORDER BY id`
-	c := newDatabase(t).compare(t)
-	c.cached(t, first)
-	c.cached(t, second)
-	conn, err := c.wrapped.Conn(t.Context())
-	must(t, err)
+	c := harness.NewDatabase(t).Compare(t)
+	c.Cached(t, first)
+	c.Cached(t, second)
+	conn, err := c.Wrapped.Conn(t.Context())
+	harness.Must(t, err)
 	defer conn.Close()
 
 	open, err := conn.QueryContext(t.Context(), first)
-	wantSame(t, "the inner result", observe(conn.QueryContext(t.Context(), second)), observe(c.bare.Query(second)))
-	wantSame(t, "the outer result", observe(open, err), observe(c.bare.Query(first)))
+	harness.WantSame(t, "the inner result", harness.Observe(conn.QueryContext(t.Context(), second)), harness.Observe(c.Bare.Query(second)))
+	harness.WantSame(t, "the outer result", harness.Observe(open, err), harness.Observe(c.Bare.Query(first)))
 }
 
 // How pgx decodes a value depends on each connection's type map.
 func TestPoolsWithDifferentTypeMaps(t *testing.T) {
 	const query = `SELECT '2024-06-01 12:00+00'::timestamptz`
-	d := newDatabase(t)
-	config, err := pgx.ParseConfig(d.dsn())
-	must(t, err)
-	cache := newCache(t, cacheEverything())
+	d := harness.NewDatabase(t)
+	config, err := pgx.ParseConfig(d.DSN())
+	harness.Must(t, err)
+	cache := harness.NewCache(t, harness.CacheAll())
 
 	for _, zone := range []*time.Location{time.FixedZone("east", 3600), time.FixedZone("west", -3600)} {
 		connector := stdlib.GetConnector(*config, stdlib.OptionAfterConnect(func(_ context.Context, conn *pgx.Conn) error {
@@ -103,7 +105,7 @@ func TestPoolsWithDifferentTypeMaps(t *testing.T) {
 
 		hits := cache.Stats().Hits
 		for range 2 {
-			wantSame(t, "a time in zone "+zone.String(), observe(wrapped.Query(query)), observe(bare.Query(query)))
+			harness.WantSame(t, "a time in zone "+zone.String(), harness.Observe(wrapped.Query(query)), harness.Observe(bare.Query(query)))
 		}
 		if cache.Stats().Hits == hits {
 			t.Errorf("no hit in zone %s", zone)

@@ -13,6 +13,7 @@ import (
 	"github.com/redis/go-redis/v9"
 
 	"github.com/querycache/querycache"
+	"github.com/querycache/querycache/integration/harness"
 	"github.com/querycache/querycache/internal/testserver"
 	"github.com/querycache/querycache/providers/redisstore"
 )
@@ -20,27 +21,27 @@ import (
 // pgx pings a connection that has been idle for a second. Here it is told to ping at every checkout.
 func TestHitOnAnIdleConnectionSendsNothing(t *testing.T) {
 	t.Parallel()
-	d := newDatabase(t)
-	proxy, dsn := startProxy(t, postgres, d.name)
+	d := harness.NewDatabase(t)
+	proxy, dsn := harness.StartProxy(t, harness.Postgres, d.Name)
 	config, err := pgx.ParseConfig(dsn)
-	must(t, err)
+	harness.Must(t, err)
 	var pings atomic.Int64
-	cache := newCache(t, querycache.Config{Policy: querycache.CacheAll(), SchemaInterval: time.Hour})
+	cache := harness.NewCache(t, querycache.Config{Policy: querycache.CacheAll(), SchemaInterval: time.Hour})
 	db := sql.OpenDB(cache.Connector(stdlib.GetConnector(*config, stdlib.OptionShouldPing(func(context.Context, stdlib.ShouldPingParams) bool {
 		return pings.Add(1) > 0
 	}))))
 	defer db.Close()
 
 	var v string
-	must(t, db.QueryRow(readT).Scan(&v))
+	harness.Must(t, db.QueryRow(harness.ReadT).Scan(&v))
 	proxy.Hang()
-	ctx, cancel := context.WithTimeout(t.Context(), patience)
+	ctx, cancel := context.WithTimeout(t.Context(), harness.LongTimeout)
 	defer cancel()
-	if err := db.QueryRowContext(ctx, readT).Scan(&v); err != nil || v != "one" || pings.Load() != 0 {
+	if err := db.QueryRowContext(ctx, harness.ReadT).Scan(&v); err != nil || v != "one" || pings.Load() != 0 {
 		t.Errorf("with the network hung: %q, %v, after %d pings", v, err, pings.Load())
 	}
 	proxy.Resume()
-	if mustExec(t, db, "SELECT 1"); pings.Load() != 1 {
+	if harness.MustExec(t, db, "SELECT 1"); pings.Load() != 1 {
 		t.Errorf("%d pings before a statement that needs the server, want 1", pings.Load())
 	}
 }
@@ -66,35 +67,35 @@ func (*commandCount) ProcessPipelineHook(next redis.ProcessPipelineHook) redis.P
 func TestRedisHitIsOneCommand(t *testing.T) {
 	t.Parallel()
 	server, err := testserver.StartRedis()
-	must(t, err)
+	harness.Must(t, err)
 	client, count := redis.NewClient(&redis.Options{Addr: server.Addr(), PoolSize: 1}), new(commandCount)
 	t.Cleanup(func() { _, _ = client.Close(), server.Close() })
 	client.AddHook(count)
-	p := newDatabase(t).wrapped(querycache.Config{
-		Policy: querycache.CacheAll(), Shared: redisstore.New(client), Tiers: querycache.SharedTier, MaxStaleness: patience, SharedTimeout: patience,
+	p := harness.NewDatabase(t).Wrapped(querycache.Config{
+		Policy: querycache.CacheAll(), Shared: redisstore.New(client), Tiers: querycache.SharedTier, MaxStaleness: harness.LongTimeout, SharedTimeout: harness.LongTimeout,
 	})
-	read := p.probe(t, readT)
-	read.comesToHit("one")
-	if read.under(context.WithValue(t.Context(), count, true)).hits("one"); count.Load() != 1 {
+	read := p.Probe(t, harness.ReadT)
+	read.EventuallyHits("one")
+	if read.Under(context.WithValue(t.Context(), count, true)).Hits("one"); count.Load() != 1 {
 		t.Errorf("a hit took %d commands", count.Load())
 	}
 }
 
 func TestKeyedWritesCostOnlyTheHitsThatTheyMust(t *testing.T) {
 	t.Parallel()
-	p := newDatabase(t, `TRUNCATE u; INSERT INTO u SELECT i, 0 FROM generate_series(0, 999) i`).wrapped(cacheEverything())
+	p := harness.NewDatabase(t, `TRUNCATE u; INSERT INTO u SELECT i, 0 FROM generate_series(0, 999) i`).Wrapped(harness.CacheAll())
 	random := rand.New(rand.NewPCG(1, 2))
 	keys := rand.NewZipf(random, 1.01, 1, 999)
 	values, cached, possible := map[uint64]int{}, map[uint64]bool{}, uint64(0)
 	for range 5000 {
 		id := keys.Uint64()
 		if random.Float64() < 0.05 {
-			mustExec(t, p, `UPDATE u SET n = n + 1 WHERE id = $1`, id)
+			harness.MustExec(t, p, `UPDATE u SET n = n + 1 WHERE id = $1`, id)
 			values[id], cached[id] = values[id]+1, false
 			continue
 		}
 		var n int
-		if must(t, p.QueryRow(`SELECT n FROM u WHERE id = $1`, id).Scan(&n)); n != values[id] {
+		if harness.Must(t, p.QueryRow(`SELECT n FROM u WHERE id = $1`, id).Scan(&n)); n != values[id] {
 			t.Fatalf("key %d is %d, want %d", id, n, values[id])
 		}
 		if cached[id] {
@@ -102,7 +103,7 @@ func TestKeyedWritesCostOnlyTheHitsThatTheyMust(t *testing.T) {
 		}
 		cached[id] = true
 	}
-	if hits := p.cache.Stats().Hits; hits != possible {
+	if hits := p.Cache.Stats().Hits; hits != possible {
 		t.Errorf("%d hits, where %d are possible", hits, possible)
 	}
 }

@@ -8,6 +8,7 @@ import (
 	"github.com/jackc/pgx/v5"
 
 	"github.com/querycache/querycache"
+	"github.com/querycache/querycache/integration/harness"
 	"github.com/querycache/querycache/providers/redisstore"
 )
 
@@ -25,23 +26,23 @@ func TestHardenedServer(t *testing.T) {
 	}
 	for _, revoke := range append(revokes, strings.Join(revokes, ";")) {
 		t.Run(fmt.Sprintf("%.50s", revoke), func(t *testing.T) {
-			d := newDatabase(t, openTables, revoke)
-			p := d.wrapped(cacheEverything(), loggedInAs("reader1"))
-			owner := openPool(t, d.dsn(), p.cache)
-			read, other, owners := p.probe(t, readT), p.probe(t, readU), owner.probe(t, readT)
-			read.fills("one")
-			other.fills("10")
-			owners.fills("one")
+			d := harness.NewDatabase(t, openTables, revoke)
+			p := d.Wrapped(harness.CacheAll(), harness.LoggedInAs("reader1"))
+			owner := harness.OpenPool(t, d.DSN(), p.Cache)
+			read, other, owners := p.Probe(t, harness.ReadT), p.Probe(t, harness.ReadU), owner.Probe(t, harness.ReadT)
+			read.MissesThenHits("one")
+			other.MissesThenHits("10")
+			owners.MissesThenHits("one")
 
-			mustExec(t, p, setT("by the application"))
-			read.fills("by the application")
-			owners.fills("by the application")
-			other.hits("10")
+			harness.MustExec(t, p, harness.SetT("by the application"))
+			read.MissesThenHits("by the application")
+			owners.MissesThenHits("by the application")
+			other.Hits("10")
 
 			// The owner may know the cluster's identifier where the application does not.
-			mustExec(t, owner, setT("by the owner"))
-			read.fills("by the owner")
-			if stats := p.cache.Stats(); stats.FullInvalidations != 0 || stats.Errors != 0 {
+			harness.MustExec(t, owner, harness.SetT("by the owner"))
+			read.MissesThenHits("by the owner")
+			if stats := p.Cache.Stats(); stats.FullInvalidations != 0 || stats.Errors != 0 {
 				t.Errorf("got %+v, want no full invalidations and no errors", stats)
 			}
 		})
@@ -50,86 +51,86 @@ func TestHardenedServer(t *testing.T) {
 
 func TestHiddenLocks(t *testing.T) {
 	t.Parallel()
-	d := newDatabase(t, openTables, "GRANT CREATE ON SCHEMA public TO reader1; REVOKE SELECT ON pg_locks FROM PUBLIC")
-	s := side{t, newCache(t, cacheEverything())}
-	conn := pin(t, s.open(d.connector(nil, loggedInAs("reader1"))))
-	read := s.ask(t.Context(), conn, readT)
-	mustExec(t, conn, "CREATE TABLE x (); DROP TABLE x")
-	read.settles("one")
-	mustExec(t, conn, "SELECT pg_advisory_lock(1)")
-	read.answers(querycache.EventBypassed, "one")
+	d := harness.NewDatabase(t, openTables, "GRANT CREATE ON SCHEMA public TO reader1; REVOKE SELECT ON pg_locks FROM PUBLIC")
+	s := harness.Side{T: t, Cache: harness.NewCache(t, harness.CacheAll())}
+	conn := harness.Pin(t, s.Open(d.Connector(nil, harness.LoggedInAs("reader1"))))
+	read := s.Ask(t.Context(), conn, harness.ReadT)
+	harness.MustExec(t, conn, "CREATE TABLE x (); DROP TABLE x")
+	read.HitsOnSecondRead("one")
+	harness.MustExec(t, conn, "SELECT pg_advisory_lock(1)")
+	read.Answers(querycache.EventBypassed, "one")
 }
 
 func TestHardenedInstanceInAFleet(t *testing.T) {
 	t.Parallel()
-	f := newFleet(newDatabase(t, openTables, hideIdentifier), strict)
-	owner := f.start()
-	open := func() instance {
-		return openInstance(t, f.dsn(), redisstore.New(f.redis), f.settings, loggedInAs("reader1")).awaitLease(t)
+	f := harness.NewFleet(harness.NewDatabase(t, openTables, hideIdentifier), harness.Strict)
+	owner := f.Start()
+	open := func() harness.Instance {
+		return harness.OpenInstance(t, f.DSN(), redisstore.New(f.Redis), f.Settings, harness.LoggedInAs("reader1")).AwaitLease(t)
 	}
 	first, second := open(), open()
-	checkCooperation(t, "one", owner, first, second)
+	harness.CheckCooperation(t, "one", owner, first, second)
 
-	other := second.probe(t, readU)
-	other.staysUntilHit("10")
-	mustExec(t, first, setT("new"))
-	other.hits("10")
+	other := second.Probe(t, harness.ReadU)
+	other.StaysUntilHit("10")
+	harness.MustExec(t, first, harness.SetT("new"))
+	other.Hits("10")
 }
 
 func TestReadsWithoutACatalogLeaveOtherInstancesAlone(t *testing.T) {
 	t.Parallel()
-	f := newFleet(newDatabase(t, openTables, "REVOKE SELECT ON pg_trigger FROM PUBLIC"), strict)
-	read := f.start().probe(t, readT)
-	blind := openInstance(t, f.dsn(), redisstore.New(f.redis), f.settings, loggedInAs("reader1"))
-	read.staysUntilHit("one")
-	blind.probe(t, "SELECT count(*) FROM t").passesThrough("3")
-	read.hits("one")
-	mustExec(t, blind, setT("new"))
-	read.is("new")
+	f := harness.NewFleet(harness.NewDatabase(t, openTables, "REVOKE SELECT ON pg_trigger FROM PUBLIC"), harness.Strict)
+	read := f.Start().Probe(t, harness.ReadT)
+	blind := harness.OpenInstance(t, f.DSN(), redisstore.New(f.Redis), f.Settings, harness.LoggedInAs("reader1"))
+	read.StaysUntilHit("one")
+	blind.Probe(t, "SELECT count(*) FROM t").PassesThrough("3")
+	read.Hits("one")
+	harness.MustExec(t, blind, harness.SetT("new"))
+	read.Is("new")
 }
 
 func TestRightsWhereRolesAreHidden(t *testing.T) {
 	// It is not parallel, since a change of membership invalidates every cache on the server.
-	d := newDatabase(t, hideRoles)
-	member, group, outside := d.name+"_member", d.name+"_group", d.bare()
-	mustExec(t, outside, fmt.Sprintf(`
+	d := harness.NewDatabase(t, hideRoles)
+	member, group, outside := d.Name+"_member", d.Name+"_group", d.Bare()
+	harness.MustExec(t, outside, fmt.Sprintf(`
 		CREATE ROLE %[2]s; CREATE ROLE %[1]s LOGIN IN ROLE %[2]s;
 		GRANT SELECT ON t TO %[1]s; GRANT SELECT ON u TO %[2]s;
 		ALTER TABLE t ENABLE ROW LEVEL SECURITY;
 		CREATE POLICY first ON t TO %[2]s USING (id = 1)`, member, group))
-	s := side{t, newCache(t, checkingSchemaOften())}
-	db := s.open(d.connector(nil, loggedInAs(member), inMode(pgx.QueryExecModeExec)))
-	count, granted := s.ask(t.Context(), db, "SELECT count(*) FROM t"), s.ask(t.Context(), db, readU)
-	count.staysUntilHit("1")
-	granted.staysUntilHit("10")
+	s := harness.Side{T: t, Cache: harness.NewCache(t, harness.CheckingSchemaOften())}
+	db := s.Open(d.Connector(nil, harness.LoggedInAs(member), harness.InMode(pgx.QueryExecModeExec)))
+	count, granted := s.Ask(t.Context(), db, "SELECT count(*) FROM t"), s.Ask(t.Context(), db, harness.ReadU)
+	count.StaysUntilHit("1")
+	granted.StaysUntilHit("10")
 
 	// The catalog's connection cannot tell what another role may do.
-	conn := pin(t, db)
-	mustExec(t, conn, "SET ROLE "+group)
-	s.ask(t.Context(), conn, readU).answers(querycache.EventBypassed, "10")
+	conn := harness.Pin(t, db)
+	harness.MustExec(t, conn, "SET ROLE "+group)
+	s.Ask(t.Context(), conn, harness.ReadU).Answers(querycache.EventBypassed, "10")
 
-	mustExec(t, outside, "REVOKE "+group+" FROM "+member)
-	count.becomes("0")
-	wantSQLState(t, granted.probe.fails(), "42501")
+	harness.MustExec(t, outside, "REVOKE "+group+" FROM "+member)
+	count.Becomes("0")
+	harness.WantSQLState(t, granted.Fails(), "42501")
 }
 
 // PostgreSQL 15 goes on applying the old policies to a statement that was prepared before.
 func TestPoliciesKeptAcrossAChangeOfMembership(t *testing.T) {
 	// It is not parallel, since a change of membership invalidates every cache on the server.
-	onBothSides(t, cacheEverything(), func(t *testing.T, s side) {
-		d := newDatabase(t)
-		member, group, owner := d.name+"_member", d.name+"_group", s.open(d.connector(nil))
-		mustExec(t, owner, fmt.Sprintf(`
+	harness.OnBothSides(t, harness.CacheAll(), func(t *testing.T, s harness.Side) {
+		d := harness.NewDatabase(t)
+		member, group, owner := d.Name+"_member", d.Name+"_group", s.Open(d.Connector(nil))
+		harness.MustExec(t, owner, fmt.Sprintf(`
 			CREATE ROLE %[2]s; CREATE ROLE %[1]s LOGIN IN ROLE %[2]s;
 			GRANT SELECT ON t TO %[1]s;
 			ALTER TABLE t ENABLE ROW LEVEL SECURITY;
 			CREATE POLICY first ON t TO %[2]s USING (id = 1)`, member, group))
-		db := s.open(d.connector(nil, loggedInAs(member)))
+		db := s.Open(d.Connector(nil, harness.LoggedInAs(member)))
 		const query = "SELECT count(*) FROM t"
-		old := s.ask(t.Context(), pin(t, db), query)
-		old.settles("1")
-		mustExec(t, owner, "REVOKE "+group+" FROM "+member)
-		must(t, old.probe.try().err)
-		s.ask(t.Context(), db, query).settles("0")
+		old := s.Ask(t.Context(), harness.Pin(t, db), query)
+		old.HitsOnSecondRead("1")
+		harness.MustExec(t, owner, "REVOKE "+group+" FROM "+member)
+		harness.Must(t, old.Try().Err)
+		s.Ask(t.Context(), db, query).HitsOnSecondRead("0")
 	})
 }

@@ -14,6 +14,8 @@ import (
 
 	"golang.org/x/mod/module"
 	modzip "golang.org/x/mod/zip"
+
+	"github.com/querycache/querycache/integration/harness"
 )
 
 const modulePath = "github.com/querycache/querycache"
@@ -55,9 +57,9 @@ var localGit = []string{"GIT_ALLOW_PROTOCOL=file", "GIT_CONFIG_NOSYSTEM=1", "GIT
 
 // checkInstall empties stage, and builds the program there with the given version of the module.
 func checkInstall(t *testing.T, stage, version string, env []string) {
-	must(t, os.RemoveAll(stage))
+	harness.Must(t, os.RemoveAll(stage))
 	program := workDir{t: t, path: filepath.Join(stage, "program")}
-	must(t, os.CopyFS(program.path, os.DirFS(filepath.Join("testdata", "install"))))
+	harness.Must(t, os.CopyFS(program.path, os.DirFS(filepath.Join("testdata", "install"))))
 	getter := workDir{t, program.path, env}
 	getter.run("go", "mod", "init", "example.com/program")
 	getter.run("go", "get", modulePath+"@"+version)
@@ -67,11 +69,11 @@ func checkInstall(t *testing.T, stage, version string, env []string) {
 	// The build cache knows a package by its directory. So the build takes only this module from
 	// the new module cache, and is spared minutes of compiling the parser's C again. It takes it
 	// by way of the stage, so that equal files are compiled once for both ways of getting them.
-	must(t, os.CopyFS(filepath.Join(stage, "module"), os.DirFS(arrived)))
+	harness.Must(t, os.CopyFS(filepath.Join(stage, "module"), os.DirFS(arrived)))
 	program.run("go", "mod", "edit", "-replace", modulePath+"=../module")
-	program.run("go", slices.Concat([]string{"build", "-buildvcs=false", "-ldflags=-s -w", "-o", "program.exe"}, ownBuildFlags())...)
+	program.run("go", slices.Concat([]string{"build", "-buildvcs=false", "-ldflags=-s -w", "-o", "program.exe"}, harness.BuildFlags())...)
 
-	got := program.run(filepath.Join(program.path, "program.exe"), newDatabase(t).dsn())
+	got := program.run(filepath.Join(program.path, "program.exe"), harness.NewDatabase(t).DSN())
 	if want := "one: misses=1 hits=0\none: misses=1 hits=1\nuno: misses=2 hits=1"; got != want {
 		t.Errorf("the program printed\n%s\nwant\n%s", got, want)
 	}
@@ -87,7 +89,7 @@ func repositoryOf(checkout workDir) (path string) {
 		}
 		content, err := os.ReadFile(filepath.Join(checkout.path, name))
 		if !errors.Is(err, fs.ErrNotExist) { // deleted since the last commit
-			must(t, err)
+			harness.Must(t, err)
 			writeNewFile(t, filepath.Join(repository.path, name), content)
 		}
 	}
@@ -100,9 +102,9 @@ func repositoryOf(checkout workDir) (path string) {
 // proxyOf returns the URL of a module proxy that has the module in dir at one version.
 func proxyOf(t *testing.T, dir, version string) string {
 	var archive bytes.Buffer
-	must(t, modzip.CreateFromDir(&archive, module.Version{Path: modulePath, Version: version}, dir))
+	harness.Must(t, modzip.CreateFromDir(&archive, module.Version{Path: modulePath, Version: version}, dir))
 	goMod, err := os.ReadFile(filepath.Join(dir, "go.mod"))
-	must(t, err)
+	harness.Must(t, err)
 	root := t.TempDir()
 	for name, content := range map[string][]byte{
 		"list":            []byte(version + "\n"),
@@ -117,8 +119,8 @@ func proxyOf(t *testing.T, dir, version string) string {
 
 func writeNewFile(t *testing.T, path string, content []byte) {
 	t.Helper()
-	must(t, os.MkdirAll(filepath.Dir(path), 0o755))
-	must(t, os.WriteFile(path, content, 0o644))
+	harness.Must(t, os.MkdirAll(filepath.Dir(path), 0o755))
+	harness.Must(t, os.WriteFile(path, content, 0o644))
 }
 
 func fileURL(path string) string {

@@ -8,103 +8,104 @@ import (
 	"github.com/jackc/pgx/v5"
 
 	"github.com/querycache/querycache"
+	"github.com/querycache/querycache/integration/harness"
 )
 
 func TestInvalidateTablesTakesNamesAsSQLSpellsThem(t *testing.T) {
-	d := newDatabase(t, `CREATE SCHEMA other; CREATE TABLE other.far AS SELECT 'x' AS v;
+	d := harness.NewDatabase(t, `CREATE SCHEMA other; CREATE TABLE other.far AS SELECT 'x' AS v;
 		CREATE TABLE "Odd.Name" AS SELECT 'x' AS v; CREATE TABLE "T" AS SELECT 'x' AS v`)
-	p, outside := d.wrapped(cacheEverything()), d.bare()
-	bystander := p.probe(t, readU)
-	bystander.fills("10")
+	p, outside := d.Wrapped(harness.CacheAll()), d.Bare()
+	bystander := p.Probe(t, harness.ReadU)
+	bystander.MissesThenHits("10")
 
 	for _, name := range []string{`t`, `T`, `"t"`, `public.t`, `PUBLIC."t"`, `"T"`, `other.far`, `"Odd.Name"`, `public."Odd.Name"`} {
-		read := p.probe(t, `SELECT max(v) FROM `+name)
-		old, _ := read.read()
-		mustExec(t, outside, `UPDATE `+name+` SET v = $1`, name)
-		read.hits(old)
+		read := p.Probe(t, `SELECT max(v) FROM `+name)
+		old, _ := read.Read()
+		harness.MustExec(t, outside, `UPDATE `+name+` SET v = $1`, name)
+		read.Hits(old)
 
-		must(t, p.cache.InvalidateTables(t.Context(), name))
-		read.fills(name)
-		bystander.hits("10")
+		harness.Must(t, p.Cache.InvalidateTables(t.Context(), name))
+		read.MissesThenHits(name)
+		bystander.Hits("10")
 	}
 }
 
 func TestInvalidateTablesReportsUnknownNames(t *testing.T) {
-	p := newDatabase(t).wrapped(cacheEverything())
-	read := p.probe(t, readT)
-	read.fills("one")
+	p := harness.NewDatabase(t).Wrapped(harness.CacheAll())
+	read := p.Probe(t, harness.ReadT)
+	read.MissesThenHits("one")
 
 	for _, name := range []string{`missing`, `nowhere.t`, `"T"`} {
-		err := p.cache.InvalidateTables(t.Context(), name, "t")
+		err := p.Cache.InvalidateTables(t.Context(), name, "t")
 		if !errors.Is(err, querycache.ErrUnknownTable) || !strings.Contains(strings.ToLower(err.Error()), strings.ToLower(strings.Trim(name, `"`))) {
 			t.Errorf("%s: got %v, want ErrUnknownTable with the name", name, err)
 		}
 		// One wrong name must not leave the other tables stale.
-		read.fills("one")
+		read.MissesThenHits("one")
 	}
 	for _, name := range []string{``, `"open`, `t; DROP TABLE t`, `a.b.c.d`, "t\x00"} {
-		if err := p.cache.InvalidateTables(t.Context(), name); err == nil || !strings.HasPrefix(err.Error(), "querycache:") {
+		if err := p.Cache.InvalidateTables(t.Context(), name); err == nil || !strings.HasPrefix(err.Error(), "querycache:") {
 			t.Errorf("%q: got %v, want an error of querycache's", name, err)
 		}
 	}
-	read.settles("one")
+	read.HitsOnSecondRead("one")
 }
 
 func TestInvalidateAll(t *testing.T) {
-	d := newDatabase(t)
-	p := d.wrapped(cacheEverything())
-	p.probe(t, readT).fills("one")
-	p.probe(t, readU).fills("10")
-	mustExec(t, d.bare(), `UPDATE t SET v = 'outside'; UPDATE u SET n = 11`)
-	p.probe(t, readT).hits("one")
+	d := harness.NewDatabase(t)
+	p := d.Wrapped(harness.CacheAll())
+	p.Probe(t, harness.ReadT).MissesThenHits("one")
+	p.Probe(t, harness.ReadU).MissesThenHits("10")
+	harness.MustExec(t, d.Bare(), `UPDATE t SET v = 'outside'; UPDATE u SET n = 11`)
+	p.Probe(t, harness.ReadT).Hits("one")
 
-	must(t, p.cache.InvalidateAll(t.Context()))
-	p.probe(t, readT).fills("outside")
-	p.probe(t, readU).fills("11")
+	harness.Must(t, p.Cache.InvalidateAll(t.Context()))
+	p.Probe(t, harness.ReadT).MissesThenHits("outside")
+	p.Probe(t, harness.ReadU).MissesThenHits("11")
 }
 
 // A read whose rows are already on their way must not put them in the cache
 // after an invalidation.
 func TestInvalidationOvertakesARead(t *testing.T) {
 	const update = `UPDATE t SET v = 'new'`
-	for name, change := range map[string]func(t *testing.T, d *database, p *pool){
-		"write": func(t *testing.T, _ *database, p *pool) { mustExec(t, p, update) },
-		"InvalidateTables": func(t *testing.T, d *database, p *pool) {
-			mustExec(t, d.bare(), update)
-			must(t, p.cache.InvalidateTables(t.Context(), "t"))
+	for name, change := range map[string]func(t *testing.T, d *harness.Database, p *harness.Pool){
+		"write": func(t *testing.T, _ *harness.Database, p *harness.Pool) { harness.MustExec(t, p, update) },
+		"InvalidateTables": func(t *testing.T, d *harness.Database, p *harness.Pool) {
+			harness.MustExec(t, d.Bare(), update)
+			harness.Must(t, p.Cache.InvalidateTables(t.Context(), "t"))
 		},
-		"InvalidateAll": func(t *testing.T, d *database, p *pool) {
-			mustExec(t, d.bare(), update)
-			must(t, p.cache.InvalidateAll(t.Context()))
+		"InvalidateAll": func(t *testing.T, d *harness.Database, p *harness.Pool) {
+			harness.MustExec(t, d.Bare(), update)
+			harness.Must(t, p.Cache.InvalidateAll(t.Context()))
 		},
 	} {
 		t.Run(name, func(t *testing.T) {
-			d := newDatabase(t)
-			p := d.wrapped(cacheEverything())
-			answered := p.server.holdAfter(t, readT)
-			slowRead := inBackground(t, func() error { return p.QueryRow(readT).Scan(new(string)) })
-			answered.await()
+			d := harness.NewDatabase(t)
+			p := d.Wrapped(harness.CacheAll())
+			answered := p.Tracer.HoldAfter(t, harness.ReadT)
+			slowRead := harness.InBackground(t, func() error { return p.QueryRow(harness.ReadT).Scan(new(string)) })
+			answered.Await()
 
 			change(t, d, p)
-			answered.open()
-			must(t, slowRead())
-			p.probe(t, readT).fills("new")
+			answered.Open()
+			harness.Must(t, slowRead())
+			p.Probe(t, harness.ReadT).MissesThenHits("new")
 		})
 	}
 }
 
 func TestCopyFromThroughTheRawConnection(t *testing.T) {
-	p := newDatabase(t).wrapped(cacheEverything())
-	count := p.probe(t, `SELECT count(*) FROM t`)
-	count.fills("3")
-	p.probe(t, readU).fills("10")
+	p := harness.NewDatabase(t).Wrapped(harness.CacheAll())
+	count := p.Probe(t, `SELECT count(*) FROM t`)
+	count.MissesThenHits("3")
+	p.Probe(t, harness.ReadU).MissesThenHits("10")
 
 	// The second connection has not yet had a reason to reach the server.
 	for i, want := range []string{"4", "5"} {
 		conn, err := p.Conn(t.Context())
-		must(t, err)
+		harness.Must(t, err)
 		defer conn.Close()
-		must(t, conn.Raw(func(driverConn any) error {
+		harness.Must(t, conn.Raw(func(driverConn any) error {
 			pgxConn, err := querycache.PgxConn(t.Context(), driverConn)
 			if err != nil {
 				return err
@@ -112,9 +113,9 @@ func TestCopyFromThroughTheRawConnection(t *testing.T) {
 			_, err = pgxConn.CopyFrom(t.Context(), pgx.Identifier{"t"}, []string{"id", "v"}, pgx.CopyFromRows([][]any{{10 + i, "copied"}}))
 			return err
 		}))
-		must(t, p.cache.InvalidateTables(t.Context(), "t"))
-		count.fills(want)
-		p.probe(t, readU).hits("10")
+		harness.Must(t, p.Cache.InvalidateTables(t.Context(), "t"))
+		count.MissesThenHits(want)
+		p.Probe(t, harness.ReadU).Hits("10")
 	}
 }
 

@@ -14,6 +14,7 @@ import (
 	"github.com/anishathalye/porcupine"
 
 	"github.com/querycache/querycache"
+	"github.com/querycache/querycache/integration/harness"
 )
 
 // notLinearizable starts the failure that TestPendingMarkIsNeeded looks for.
@@ -55,7 +56,7 @@ var registerModel = porcupine.Model{
 // concurrent use.
 type history struct {
 	t    *testing.T
-	pool *pool
+	pool *harness.Pool
 
 	ticks atomic.Int64 // orders calls and returns, and makes written values unique
 	reads atomic.Int64
@@ -93,7 +94,7 @@ func (h *history) read(ctx context.Context, query string) {
 	})
 }
 
-func (h *history) write(style writeStyle, register int) {
+func (h *history) write(style harness.WriteStyle, register int) {
 	op := access{saw: nothing, wrote: nothing}
 	op.wrote[register] = int(h.ticks.Add(1))
 	h.record(func() (access, error) {
@@ -138,12 +139,12 @@ func (h *history) readEachWay() {
 // is the statement that contains the given text.
 func (h *history) readAround(commit string, write func()) {
 	h.readEachWay()
-	unsent, committed := h.pool.server.holdBefore(h.t, commit), h.pool.server.holdAfter(h.t, commit)
-	done := inBackground(h.t, func() any { write(); return nil })
-	for _, g := range []*gate{unsent, committed} {
-		g.await()
+	unsent, committed := h.pool.Tracer.HoldBefore(h.t, commit), h.pool.Tracer.HoldAfter(h.t, commit)
+	done := harness.InBackground(h.t, func() any { write(); return nil })
+	for _, g := range []*harness.Gate{unsent, committed} {
+		g.Await()
 		h.readEachWay()
-		g.open()
+		g.Open()
 	}
 	done()
 	h.readEachWay()
@@ -151,11 +152,11 @@ func (h *history) readAround(commit string, write func()) {
 
 func (h *history) runRandomClient(seed uint64, operations int) {
 	random := rand.New(rand.NewPCG(seed, 0))
-	styles := slices.Sorted(maps.Keys(writeStyles))
+	styles := slices.Sorted(maps.Keys(harness.WriteStyles))
 	for range operations {
 		switch roll := random.IntN(400); {
 		case roll < 4:
-			h.write(writeStyles[styles[random.IntN(len(styles))]], random.IntN(2))
+			h.write(harness.WriteStyles[styles[random.IntN(len(styles))]], random.IntN(2))
 		case roll < 6:
 			h.transact(roll == 4)
 		case roll < 16:
@@ -168,13 +169,13 @@ func (h *history) runRandomClient(seed uint64, operations int) {
 
 func TestHistoryIsLinearizable(t *testing.T) {
 	const clients, operations = 4, 1500
-	h := &history{t: t, pool: newDatabase(t, registerTables).wrapped(cacheEverything())}
+	h := &history{t: t, pool: harness.NewDatabase(t, registerTables).Wrapped(harness.CacheAll())}
 	h.pool.SetMaxIdleConns(clients)
 
 	// Chance seldom puts a read between a commit and its return, so gates do.
-	h.readAround("UPDATE", func() { h.write(writeStyles["Exec"], 0) })
-	h.readAround("UPDATE", func() { h.write(writeStyles["Query"], 1) })
-	h.readAround("commit", func() { h.write(writeStyles["plain SQL"], 0) })
+	h.readAround("UPDATE", func() { h.write(harness.WriteStyles["Exec"], 0) })
+	h.readAround("UPDATE", func() { h.write(harness.WriteStyles["Query"], 1) })
+	h.readAround("commit", func() { h.write(harness.WriteStyles["plain SQL"], 0) })
 	h.readAround("commit", func() { h.transact(true) })
 
 	var running sync.WaitGroup
@@ -183,7 +184,7 @@ func TestHistoryIsLinearizable(t *testing.T) {
 	}
 	running.Wait()
 
-	if result := porcupine.CheckOperationsTimeout(registerModel, h.ops, patience); result == porcupine.Illegal {
+	if result := porcupine.CheckOperationsTimeout(registerModel, h.ops, harness.LongTimeout); result == porcupine.Illegal {
 		t.Fatalf("%s (%d operations)", notLinearizable, len(h.ops))
 	} else if result != porcupine.Ok {
 		t.Fatalf("Porcupine did not finish checking %d operations", len(h.ops))
@@ -191,7 +192,7 @@ func TestHistoryIsLinearizable(t *testing.T) {
 
 	reads, asked := int(h.reads.Load()), 0
 	for _, query := range registerReads {
-		asked += h.pool.server.count(query)
+		asked += h.pool.Tracer.Count(query)
 	}
 	t.Logf("%d operations, %d reads, %d hits", len(h.ops), reads, reads-asked)
 	if asked*2 >= reads {

@@ -6,39 +6,27 @@ import (
 	"os"
 	"os/exec"
 	"path/filepath"
-	"runtime/debug"
 	"testing"
+
+	"github.com/querycache/querycache/integration/harness"
 )
 
 // TestPendingMarkIsNeeded proves that the linearizability test can fail: it
 // runs that test on a build in which a write marks nothing as pending.
 func TestPendingMarkIsNeeded(t *testing.T) {
 	original, err := filepath.Abs("../internal/version/table.go")
-	must(t, err)
+	harness.Must(t, err)
 	mutant, overlay := filepath.Join(t.TempDir(), "table.go"), filepath.Join(t.TempDir(), "overlay.json")
-	must(t, os.WriteFile(mutant, withoutPendingMark(t, original), 0o600))
+	harness.Must(t, os.WriteFile(mutant, withoutPendingMark(t, original), 0o600))
 	replacements, err := json.Marshal(map[string]any{"Replace": map[string]string{original: mutant}})
-	must(t, err)
-	must(t, os.WriteFile(overlay, replacements, 0o600))
+	harness.Must(t, err)
+	harness.Must(t, os.WriteFile(overlay, replacements, 0o600))
 
 	args := []string{"test", "-overlay", overlay, "-vet=off", "-count=1", "-run", "^TestHistoryIsLinearizable$"}
-	output, err := exec.CommandContext(t.Context(), "go", append(args, ownBuildFlags()...)...).CombinedOutput()
+	output, err := exec.CommandContext(t.Context(), "go", append(args, harness.BuildFlags()...)...).CombinedOutput()
 	if err == nil || !bytes.Contains(output, []byte(notLinearizable)) {
 		t.Fatalf("without the pending mark, want a failure that says %q; got %v:\n%s", notLinearizable, err, output)
 	}
-}
-
-// ownBuildFlags returns the flags that let another build reuse this one's
-// compiled packages. The parser alone takes minutes.
-func ownBuildFlags() (flags []string) {
-	if info, ok := debug.ReadBuildInfo(); ok {
-		for _, setting := range info.Settings {
-			if setting.Key == "-race" || setting.Key == "-tags" {
-				flags = append(flags, setting.Key+"="+setting.Value)
-			}
-		}
-	}
-	return flags
 }
 
 // withoutPendingMark returns the source at path, changed so that holding a
@@ -46,7 +34,7 @@ func ownBuildFlags() (flags []string) {
 func withoutPendingMark(t *testing.T, path string) []byte {
 	t.Helper()
 	source, err := os.ReadFile(path)
-	must(t, err)
+	harness.Must(t, err)
 	mark := []byte(".Store(pending)")
 	if n := bytes.Count(source, mark); n != 1 {
 		t.Fatalf("%s holds %s %d times, want 1; adapt this test to the code", path, mark, n)

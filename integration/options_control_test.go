@@ -9,153 +9,151 @@ import (
 	"time"
 
 	"github.com/querycache/querycache"
+	"github.com/querycache/querycache/integration/harness"
 )
-
-// refreshing returns the same probe under Refresh.
-func (p probe) refreshing() probe { return p.under(querycache.Refresh(p.ctx)) }
 
 func TestRefreshReplacesTheEntry(t *testing.T) {
 	t.Parallel()
-	r := newDatabase(t).rig(t, querycache.Config{})
-	read := r.ask(readT).with(querycache.TTL(time.Minute))
-	read.fills("one")
-	r.writeUnseen(setT("unseen"))
-	r.clock.advance(59 * time.Second)
-	read.refreshing().passesThrough("unseen")
-	r.clock.advance(59 * time.Second)
-	read.hits("unseen")
+	fx := harness.NewDatabase(t).Fixture(t, querycache.Config{})
+	read := fx.Ask(harness.ReadT).With(querycache.TTL(time.Minute))
+	read.MissesThenHits("one")
+	fx.WriteOutside(harness.SetT("unseen"))
+	fx.Clock.Advance(59 * time.Second)
+	read.Refreshing().PassesThrough("unseen")
+	fx.Clock.Advance(59 * time.Second)
+	read.Hits("unseen")
 
-	r.ask(readU).refreshing().isBypassed("10", "not marked")
+	fx.Ask(harness.ReadU).Refreshing().IsBypassed("10", "not marked")
 }
 
 func TestRefreshIsNotUndoneByAnEarlierLoad(t *testing.T) {
 	t.Parallel()
-	r := newRig(t)
-	answered := r.server.holdAfter(t, readT)
-	slow := inBackground(t, r.ask(readT).try)
-	answered.await()
-	r.writeUnseen(setT("unseen"))
-	r.clock.advance(time.Second)
-	r.ask(readT).refreshing().misses("unseen")
-	answered.open()
-	slow().want(t, querycache.EventMiss, "one")
-	r.ask(readT).hits("unseen")
+	fx := harness.NewFixture(t)
+	answered := fx.Tracer.HoldAfter(t, harness.ReadT)
+	slow := harness.InBackground(t, fx.Ask(harness.ReadT).Try)
+	answered.Await()
+	fx.WriteOutside(harness.SetT("unseen"))
+	fx.Clock.Advance(time.Second)
+	fx.Ask(harness.ReadT).Refreshing().Misses("unseen")
+	answered.Open()
+	slow().Want(t, querycache.EventMiss, "one")
+	fx.Ask(harness.ReadT).Hits("unseen")
 }
 
 // checkRefreshDrops wants the old entry gone when its replacement cannot be stored.
-func checkRefreshDrops(t *testing.T, open func(*testing.T, querycache.Config, ...connOption) rig) {
-	config := cachingAll(querycache.TTLFunc(skippingEmpty))
+func checkRefreshDrops(t *testing.T, open func(*testing.T, querycache.Config, ...harness.ConnOption) harness.Fixture) {
+	config := harness.CacheAll(querycache.TTLFunc(skippingEmpty))
 	config.MaxEntryBytes = 4096
-	r := open(t, config)
+	fx := open(t, config)
 
-	deleted := r.ask(readU)
-	deleted.fills("10")
-	r.writeUnseen(`DELETE FROM u`)
-	for _, read := range []probe{deleted.refreshing(), deleted} {
-		if v := read.try(); !errors.Is(v.err, sql.ErrNoRows) {
+	deleted := fx.Ask(harness.ReadU)
+	deleted.MissesThenHits("10")
+	fx.WriteOutside(`DELETE FROM u`)
+	for _, read := range []harness.Probe{deleted.Refreshing(), deleted} {
+		if v := read.Try(); !errors.Is(v.Err, sql.ErrNoRows) {
 			t.Errorf("the deleted row is %+v", v)
 		}
 	}
 
-	grown := r.ask(`SELECT v FROM t ORDER BY id`)
-	grown.fills("one")
-	r.writeUnseen(setT("unseen") + `; INSERT INTO t SELECT i, 'more' FROM generate_series(4, 2000) AS i`)
-	grown.refreshing().misses("unseen")
-	grown.misses("unseen")
+	grown := fx.Ask(`SELECT v FROM t ORDER BY id`)
+	grown.MissesThenHits("one")
+	fx.WriteOutside(harness.SetT("unseen") + `; INSERT INTO t SELECT i, 'more' FROM generate_series(4, 2000) AS i`)
+	grown.Refreshing().Misses("unseen")
+	grown.Misses("unseen")
 }
 
 func TestRefreshDropsWhatItCannotReplace(t *testing.T) {
 	t.Parallel()
-	checkRefreshDrops(t, newDatabase(t).rig)
+	checkRefreshDrops(t, harness.NewDatabase(t).Fixture)
 }
 
 func TestSkipInvalidation(t *testing.T) {
 	t.Parallel()
-	r := newRig(t, querycache.TTL(time.Minute))
-	skipping, read := querycache.SkipInvalidation(t.Context()), r.ask(readU)
+	fx := harness.NewFixture(t, querycache.TTL(time.Minute))
+	skipping, read := querycache.SkipInvalidation(t.Context()), fx.Ask(harness.ReadU)
 	const count = `UPDATE u SET n = n + 1`
-	read.fills("10")
+	read.MissesThenHits("10")
 
-	_, err := r.ExecContext(skipping, count)
-	must(t, err)
-	mustExec(t, r, count+` /* querycache: skip-invalidation */`)
-	r.ask(count + ` WHERE id = 1 RETURNING n`).under(skipping).misses("13")
-	r.ask(count + ` WHERE id = 1 RETURNING n -- querycache: skip-invalidation`).misses("14")
-	read.hits("10")
-	r.clock.advance(time.Minute)
-	read.fills("14")
+	_, err := fx.ExecContext(skipping, count)
+	harness.Must(t, err)
+	harness.MustExec(t, fx, count+` /* querycache: skip-invalidation */`)
+	fx.Ask(count + ` WHERE id = 1 RETURNING n`).Under(skipping).Misses("13")
+	fx.Ask(count + ` WHERE id = 1 RETURNING n -- querycache: skip-invalidation`).Misses("14")
+	read.Hits("10")
+	fx.Clock.Advance(time.Minute)
+	read.MissesThenHits("14")
 
-	mustExec(t, r, count) // the same text, and the same shape as the one with the directive
-	read.fills("15")
-	mustExec(t, r, count+` WHERE '/* querycache: skip-invalidation */' <> ''`)
-	read.fills("16")
-	_, err = r.ExecContext(skipping, `ALTER TABLE u ALTER n TYPE int USING 0`)
-	must(t, err)
-	read.fills("0")
+	harness.MustExec(t, fx, count) // the same text, and the same shape as the one with the directive
+	read.MissesThenHits("15")
+	harness.MustExec(t, fx, count+` WHERE '/* querycache: skip-invalidation */' <> ''`)
+	read.MissesThenHits("16")
+	_, err = fx.ExecContext(skipping, `ALTER TABLE u ALTER n TYPE int USING 0`)
+	harness.Must(t, err)
+	read.MissesThenHits("0")
 }
 
 func TestSkipInvalidationCoversOneStatementOfATransaction(t *testing.T) {
 	t.Parallel()
-	r := newRig(t)
+	fx := harness.NewFixture(t)
 	skipping := querycache.SkipInvalidation(t.Context())
-	r.ask(readT).fills("one")
-	r.ask(readU).fills("10")
+	fx.Ask(harness.ReadT).MissesThenHits("one")
+	fx.Ask(harness.ReadU).MissesThenHits("10")
 
-	conn := r.pinned(`BEGIN`, setT("new"))
+	conn := fx.Pinned(`BEGIN`, harness.SetT("new"))
 	for _, statement := range []string{`UPDATE u SET n = 11`, `COMMIT`} {
 		_, err := conn.ExecContext(skipping, statement)
-		must(t, err)
+		harness.Must(t, err)
 	}
-	r.ask(readT).fills("new")
-	r.ask(readU).hits("10")
+	fx.Ask(harness.ReadT).MissesThenHits("new")
+	fx.Ask(harness.ReadU).Hits("10")
 }
 
 func TestSetEnabled(t *testing.T) {
 	t.Parallel()
-	r := newRig(t)
-	r.ask(readT).fills("one")
-	r.ask(readU).fills("10")
+	fx := harness.NewFixture(t)
+	fx.Ask(harness.ReadT).MissesThenHits("one")
+	fx.Ask(harness.ReadU).MissesThenHits("10")
 
-	r.cache.SetEnabled(false)
-	r.ask(readT).with().isBypassed("one", "switched off")
-	mustExec(t, r, setT("while off"))
-	r.cache.SetEnabled(true)
-	r.ask(readT).fills("while off")
-	r.ask(readU).hits("10")
+	fx.Cache.SetEnabled(false)
+	fx.Ask(harness.ReadT).With().IsBypassed("one", "switched off")
+	harness.MustExec(t, fx, harness.SetT("while off"))
+	fx.Cache.SetEnabled(true)
+	fx.Ask(harness.ReadT).MissesThenHits("while off")
+	fx.Ask(harness.ReadU).Hits("10")
 
-	r.cache.SetEnabled(false)
-	conn := r.pinned(`BEGIN`, setT("across"))
-	r.cache.SetEnabled(true)
-	r.ask(readT).hits("while off")
-	mustExec(t, conn, `COMMIT`)
-	r.ask(readT).fills("across")
+	fx.Cache.SetEnabled(false)
+	conn := fx.Pinned(`BEGIN`, harness.SetT("across"))
+	fx.Cache.SetEnabled(true)
+	fx.Ask(harness.ReadT).Hits("while off")
+	harness.MustExec(t, conn, `COMMIT`)
+	fx.Ask(harness.ReadT).MissesThenHits("across")
 }
 
 func TestHash(t *testing.T) {
 	t.Parallel()
 	var calls atomic.Int64
-	config := cachingAll(querycache.TTL(time.Minute), querycache.FailSafe(time.Hour))
+	config := harness.CacheAll(querycache.TTL(time.Minute), querycache.FailSafe(time.Hour))
 	config.Hash = func([]byte) uint64 { calls.Add(1); return 7 }
-	r := newDatabase(t).rig(t, config)
-	byID := func(id int) probe { return r.ask(`SELECT id FROM t WHERE id = $1`, id) }
+	fx := harness.NewDatabase(t).Fixture(t, config)
+	byID := func(id int) harness.Probe { return fx.Ask(`SELECT id FROM t WHERE id = $1`, id) }
 
 	for _, id := range []int{1, 2, 1} {
-		byID(id).fills(strconv.Itoa(id))
+		byID(id).MissesThenHits(strconv.Itoa(id))
 	}
 	if calls.Load() == 0 {
 		t.Error("Config.Hash was not called")
 	}
 
 	// Neither a flight nor FailSafe takes a colliding key for its own.
-	sending := r.server.holdBefore(t, `SELECT id`)
-	slow := inBackground(t, byID(2).try)
-	sending.await()
-	byID(3).fills("3")
-	sending.open()
-	slow().want(t, querycache.EventMiss, "2")
+	sending := fx.Tracer.HoldBefore(t, `SELECT id`)
+	slow := harness.InBackground(t, byID(2).Try)
+	sending.Await()
+	byID(3).MissesThenHits("3")
+	sending.Open()
+	slow().Want(t, querycache.EventMiss, "2")
 
-	r.clock.advance(time.Minute)
-	r.network.Cut()
-	byID(2).answers(querycache.EventStale, "2")
-	_ = byID(3).fails()
+	fx.Clock.Advance(time.Minute)
+	fx.Proxy.Cut()
+	byID(2).Answers(querycache.EventStale, "2")
+	_ = byID(3).Fails()
 }

@@ -8,93 +8,94 @@ import (
 	"time"
 
 	"github.com/querycache/querycache"
+	"github.com/querycache/querycache/integration/harness"
 )
 
 // wantLifetime fills an entry and wants it to last for ttl. It leaves a new one in its place.
-func (r rig) wantLifetime(read probe, want string, ttl time.Duration) {
-	r.t.Helper()
-	read.fills(want)
-	r.clock.advance(ttl - time.Second)
-	read.hits(want)
-	r.clock.advance(time.Second)
-	read.fills(want)
+func wantLifetime(fx harness.Fixture, read harness.Probe, want string, ttl time.Duration) {
+	fx.T.Helper()
+	read.MissesThenHits(want)
+	fx.Clock.Advance(ttl - time.Second)
+	read.Hits(want)
+	fx.Clock.Advance(time.Second)
+	read.MissesThenHits(want)
 }
 
 func TestForever(t *testing.T) {
 	t.Parallel()
-	withOptions(t, func(t *testing.T, r rig) {
-		r.clock.advance(time.Hour) // so that the end of the lifetime would overflow
-		r.ask(readT).fills("one")
-		r.clock.advance(100 * 365 * 24 * time.Hour)
-		r.ask(readT).hits("one")
-		mustExec(t, r, setT("new"))
-		r.ask(readT).fills("new")
+	harness.WithOptions(t, func(t *testing.T, fx harness.Fixture) {
+		fx.Clock.Advance(time.Hour) // so that the end of the lifetime would overflow
+		fx.Ask(harness.ReadT).MissesThenHits("one")
+		fx.Clock.Advance(100 * 365 * 24 * time.Hour)
+		fx.Ask(harness.ReadT).Hits("one")
+		harness.MustExec(t, fx, harness.SetT("new"))
+		fx.Ask(harness.ReadT).MissesThenHits("new")
 	}, querycache.TTL(querycache.Forever), querycache.Jitter(0.5))
 }
 
 func TestQueryWithoutALifetimeIsNotCached(t *testing.T) {
 	t.Parallel()
-	read := newRig(t).ask(readT)
-	read.fills("one")
-	read.with(querycache.TTL(0)).isBypassed("one", "lifetime")
-	read.with(querycache.TTL(-time.Second)).isBypassed("one", "lifetime")
+	read := harness.NewFixture(t).Ask(harness.ReadT)
+	read.MissesThenHits("one")
+	read.With(querycache.TTL(0)).IsBypassed("one", "lifetime")
+	read.With(querycache.TTL(-time.Second)).IsBypassed("one", "lifetime")
 }
 
 func TestUntil(t *testing.T) {
 	t.Parallel()
-	end := new(fakeClock).now().Add(time.Hour)
-	withOptions(t, func(t *testing.T, r rig) {
-		read := r.ask(readT)
-		r.clock.advance(10 * time.Minute)
-		read.fills("one")
-		r.clock.advance(50*time.Minute - time.Second)
-		read.hits("one")
-		r.clock.advance(time.Second)
-		read.isBypassed("one", "lifetime")
+	end := new(harness.FakeClock).Now().Add(time.Hour)
+	harness.WithOptions(t, func(t *testing.T, fx harness.Fixture) {
+		read := fx.Ask(harness.ReadT)
+		fx.Clock.Advance(10 * time.Minute)
+		read.MissesThenHits("one")
+		fx.Clock.Advance(50*time.Minute - time.Second)
+		read.Hits("one")
+		fx.Clock.Advance(time.Second)
+		read.IsBypassed("one", "lifetime")
 		// The entry itself is over too, and an inner TTL replaces Until.
-		r.wantLifetime(read.with(querycache.TTL(2*time.Hour)), "one", 2*time.Hour)
+		wantLifetime(fx, read.With(querycache.TTL(2*time.Hour)), "one", 2*time.Hour)
 	}, querycache.Until(end))
 }
 
 func TestSliding(t *testing.T) {
 	t.Parallel()
-	withOptions(t, func(t *testing.T, r rig) {
-		read := r.ask(readT)
-		read.fills("one")
+	harness.WithOptions(t, func(t *testing.T, fx harness.Fixture) {
+		read := fx.Ask(harness.ReadT)
+		read.MissesThenHits("one")
 		for range 5 {
-			r.clock.advance(59 * time.Second)
-			read.hits("one")
+			fx.Clock.Advance(59 * time.Second)
+			read.Hits("one")
 		}
-		r.clock.advance(5 * time.Second)
-		read.fills("one") // the cap
-		r.clock.advance(time.Minute)
-		read.fills("one") // unused
+		fx.Clock.Advance(5 * time.Second)
+		read.MissesThenHits("one") // the cap
+		fx.Clock.Advance(time.Minute)
+		read.MissesThenHits("one") // unused
 	}, querycache.Sliding(time.Minute), querycache.TTL(5*time.Minute))
 }
 
 func TestJitter(t *testing.T) {
 	t.Parallel()
 	const keys = 64
-	withOptions(t, func(t *testing.T, r rig) {
+	harness.WithOptions(t, func(t *testing.T, fx harness.Fixture) {
 		hits := func() (n int) {
 			for i := range keys {
-				if r.ask(readT+` AND id < $1`, i+2).is("one") {
+				if fx.Ask(harness.ReadT+` AND id < $1`, i+2).Is("one") {
 					n++
 				}
 			}
 			return n
 		}
 		hits()
-		r.clock.advance(30*time.Minute - time.Second)
+		fx.Clock.Advance(30*time.Minute - time.Second)
 		if n := hits(); n != keys {
 			t.Errorf("%d entries outlived the shortest lifetime, want all", n)
 		}
-		r.clock.advance(15 * time.Minute)
+		fx.Clock.Advance(15 * time.Minute)
 		halfway := hits()
 		if halfway == 0 || halfway == keys {
 			t.Errorf("%d of %d entries were left halfway, want some", halfway, keys)
 		}
-		r.clock.advance(15*time.Minute + time.Second)
+		fx.Clock.Advance(15*time.Minute + time.Second)
 		if n := hits(); n != keys-halfway {
 			t.Errorf("%d hits after the TTL, want only the %d that were reloaded", n, keys-halfway)
 		}
@@ -103,8 +104,8 @@ func TestJitter(t *testing.T) {
 
 func TestTierTTLInMemoryAlone(t *testing.T) {
 	t.Parallel()
-	withOptions(t, func(_ *testing.T, r rig) {
-		r.wantLifetime(r.ask(readT), "one", time.Minute)
+	harness.WithOptions(t, func(_ *testing.T, fx harness.Fixture) {
+		wantLifetime(fx, fx.Ask(harness.ReadT), "one", time.Minute)
 	}, querycache.TierTTL(querycache.MemoryTier, time.Minute))
 }
 
@@ -120,17 +121,17 @@ func TestTTLFunc(t *testing.T) {
 		}
 		return ttl / 2
 	}
-	withOptions(t, func(t *testing.T, r rig) {
-		r.wantLifetime(r.ask(readT), "one", time.Minute)
-		r.wantLifetime(r.ask(readU), "10", 10*time.Minute)
-		r.ask(`SELECT v FROM t ORDER BY id`).passesThrough("one")
+	harness.WithOptions(t, func(t *testing.T, fx harness.Fixture) {
+		wantLifetime(fx, fx.Ask(harness.ReadT), "one", time.Minute)
+		wantLifetime(fx, fx.Ask(harness.ReadU), "10", 10*time.Minute)
+		fx.Ask(`SELECT v FROM t ORDER BY id`).PassesThrough("one")
 
-		absent := r.ask(`SELECT v FROM t WHERE id = 4`)
-		if err := absent.fails(); !errors.Is(err, sql.ErrNoRows) {
+		absent := fx.Ask(`SELECT v FROM t WHERE id = 4`)
+		if err := absent.Fails(); !errors.Is(err, sql.ErrNoRows) {
 			t.Fatal(err)
 		}
-		r.writeUnseen(`INSERT INTO t VALUES (4, 'four')`)
-		absent.fills("four")
+		fx.WriteOutside(`INSERT INTO t VALUES (4, 'four')`)
+		absent.MissesThenHits("four")
 	}, querycache.TTL(2*time.Minute), querycache.TTLFunc(choose))
 }
 
@@ -143,88 +144,88 @@ func skippingEmpty(result querycache.Result, ttl time.Duration) time.Duration {
 
 func TestShortTTLHoldsUnderATTLFunc(t *testing.T) {
 	t.Parallel()
-	r := newRig(t, querycache.TTL(time.Hour), querycache.TTLFunc(skippingEmpty))
-	r.ask(readT).fills("one")
-	r.writeUnseen(setT("unseen"))
-	r.clock.advance(time.Minute)
-	r.ask(readT).with(querycache.TTL(time.Second)).fills("unseen")
+	fx := harness.NewFixture(t, querycache.TTL(time.Hour), querycache.TTLFunc(skippingEmpty))
+	fx.Ask(harness.ReadT).MissesThenHits("one")
+	fx.WriteOutside(harness.SetT("unseen"))
+	fx.Clock.Advance(time.Minute)
+	fx.Ask(harness.ReadT).With(querycache.TTL(time.Second)).MissesThenHits("unseen")
 }
 
 func TestTTLFuncCannotDamageAnEntry(t *testing.T) {
 	t.Parallel()
-	r := newRig(t, querycache.TTLFunc(func(result querycache.Result, ttl time.Duration) time.Duration {
+	fx := harness.NewFixture(t, querycache.TTLFunc(func(result querycache.Result, ttl time.Duration) time.Duration {
 		value, _ := result.Value(0, 0).([]byte)
 		clear(value)
 		clear(result.Columns())
 		return ttl
 	}))
 	const query = `SELECT v::bytea AS b FROM t WHERE id = 1`
-	r.ask(query).fills("one")
-	wantSame(t, query, observe(r.Query(query)), observe(r.unseen.Query(query)))
+	fx.Ask(query).MissesThenHits("one")
+	harness.WantSame(t, query, harness.Observe(fx.Query(query)), harness.Observe(fx.Outside.Query(query)))
 }
 
 func TestTags(t *testing.T) {
 	t.Parallel()
-	withOptions(t, func(t *testing.T, r rig) {
-		plain, tagged := r.ask(readU), r.ask(readT).with(querycache.Tags("a"), querycache.Tags("b"))
-		plain.fills("10")
-		tagged.fills("one")
+	harness.WithOptions(t, func(t *testing.T, fx harness.Fixture) {
+		plain, tagged := fx.Ask(harness.ReadU), fx.Ask(harness.ReadT).With(querycache.Tags("a"), querycache.Tags("b"))
+		plain.MissesThenHits("10")
+		tagged.MissesThenHits("one")
 
-		must(t, r.cache.InvalidateTags(t.Context(), "unused"))
-		must(t, r.cache.InvalidateTags(t.Context()))
-		tagged.hits("one")
+		harness.Must(t, fx.Cache.InvalidateTags(t.Context(), "unused"))
+		harness.Must(t, fx.Cache.InvalidateTags(t.Context()))
+		tagged.Hits("one")
 		for _, tag := range []string{"a", "b"} {
-			r.writeUnseen(setT(tag))
-			must(t, r.cache.InvalidateTags(t.Context(), "unused", tag))
-			tagged.fills(tag)
-			plain.hits("10")
+			fx.WriteOutside(harness.SetT(tag))
+			harness.Must(t, fx.Cache.InvalidateTags(t.Context(), "unused", tag))
+			tagged.MissesThenHits(tag)
+			plain.Hits("10")
 		}
-		must(t, r.cache.InvalidateTags(t.Context(), "outer"))
-		tagged.fills("b")
-		plain.fills("10")
+		harness.Must(t, fx.Cache.InvalidateTags(t.Context(), "outer"))
+		tagged.MissesThenHits("b")
+		plain.MissesThenHits("10")
 	}, querycache.Tags("outer"))
 }
 
 func TestTagsOfTheStorerAndOfTheReaderBothCount(t *testing.T) {
 	t.Parallel()
-	r := newRig(t)
-	plain, tagged := r.ask(readT), r.ask(readT).with(querycache.Tags("a"))
-	plain.fills("one")
-	r.writeUnseen(setT("second"))
-	must(t, r.cache.InvalidateTags(t.Context(), "a"))
-	tagged.fills("second")
+	fx := harness.NewFixture(t)
+	plain, tagged := fx.Ask(harness.ReadT), fx.Ask(harness.ReadT).With(querycache.Tags("a"))
+	plain.MissesThenHits("one")
+	fx.WriteOutside(harness.SetT("second"))
+	harness.Must(t, fx.Cache.InvalidateTags(t.Context(), "a"))
+	tagged.MissesThenHits("second")
 
-	r.writeUnseen(setT("third"))
-	must(t, r.cache.InvalidateTags(t.Context(), "a"))
-	plain.fills("third")
+	fx.WriteOutside(harness.SetT("third"))
+	harness.Must(t, fx.Cache.InvalidateTags(t.Context(), "a"))
+	plain.MissesThenHits("third")
 }
 
 func TestInvalidateTagsOvertakesALoad(t *testing.T) {
 	t.Parallel()
-	r := newRig(t, querycache.Tags("a"))
-	answered := r.server.holdAfter(t, readT)
-	slow := inBackground(t, r.ask(readT).try)
-	answered.await()
-	r.writeUnseen(setT("unseen"))
-	must(t, r.cache.InvalidateTags(t.Context(), "a"))
-	answered.open()
-	slow().want(t, querycache.EventMiss, "one")
-	r.ask(readT).fills("unseen")
+	fx := harness.NewFixture(t, querycache.Tags("a"))
+	answered := fx.Tracer.HoldAfter(t, harness.ReadT)
+	slow := harness.InBackground(t, fx.Ask(harness.ReadT).Try)
+	answered.Await()
+	fx.WriteOutside(harness.SetT("unseen"))
+	harness.Must(t, fx.Cache.InvalidateTags(t.Context(), "a"))
+	answered.Open()
+	slow().Want(t, querycache.EventMiss, "one")
+	fx.Ask(harness.ReadT).MissesThenHits("unseen")
 }
 
 func TestDependsOnAsADefault(t *testing.T) {
 	t.Parallel()
-	r := newRig(t, querycache.DependsOn("u"))
-	r.ask(readT).fills("one")
-	mustExec(t, r, `UPDATE u SET n = 11`)
-	r.ask(readT).fills("one")
+	fx := harness.NewFixture(t, querycache.DependsOn("u"))
+	fx.Ask(harness.ReadT).MissesThenHits("one")
+	harness.MustExec(t, fx, `UPDATE u SET n = 11`)
+	fx.Ask(harness.ReadT).MissesThenHits("one")
 }
 
 func TestInnerOptionsOverrideOuterOnes(t *testing.T) {
 	t.Parallel()
-	r := newRig(t, querycache.Sliding(time.Second), querycache.TTL(time.Minute))
-	outer := r.ask(readT).with(querycache.Sliding(0), querycache.TTL(time.Hour))
-	r.wantLifetime(outer.with(querycache.TTL(2*time.Hour)), "one", 2*time.Hour)
-	must(t, r.cache.InvalidateAll(t.Context()))
-	r.wantLifetime(outer, "one", time.Hour)
+	fx := harness.NewFixture(t, querycache.Sliding(time.Second), querycache.TTL(time.Minute))
+	outer := fx.Ask(harness.ReadT).With(querycache.Sliding(0), querycache.TTL(time.Hour))
+	wantLifetime(fx, outer.With(querycache.TTL(2*time.Hour)), "one", 2*time.Hour)
+	harness.Must(t, fx.Cache.InvalidateAll(t.Context()))
+	wantLifetime(fx, outer, "one", time.Hour)
 }

@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"github.com/querycache/querycache"
+	"github.com/querycache/querycache/integration/harness"
 )
 
 const (
@@ -25,10 +26,10 @@ const (
 
 func TestPolicyChoosesByTable(t *testing.T) {
 	t.Parallel()
-	d := newDatabase(t, policyTables)
+	d := harness.NewDatabase(t, policyTables)
 	queries := map[string]struct{ sql, want string }{
-		"t":        {readT, "one"},
-		"u":        {readU, "10"},
+		"t":        {harness.ReadT, "one"},
+		"u":        {harness.ReadU, "10"},
 		"join":     {readTAndU, "one10"},
 		"view":     {`SELECT v FROM over_t WHERE id = 1`, "one"},
 		"function": {`SELECT from_t()`, "one"},
@@ -57,14 +58,14 @@ func TestPolicyChoosesByTable(t *testing.T) {
 		"AnyOf and Except":  {all.AnyOf("u").Except("t"), []string{"u"}},
 	} {
 		t.Run(name, func(t *testing.T) {
-			r := d.rig(t, querycache.Config{Policy: tc.policy})
+			fx := d.Fixture(t, querycache.Config{Policy: tc.policy})
 			for name, query := range queries {
-				read := r.ask(query.sql)
-				read.misses(query.want)
-				if hit := read.is(query.want); hit != slices.Contains(tc.cached, name) {
+				read := fx.Ask(query.sql)
+				read.Misses(query.want)
+				if hit := read.Is(query.want); hit != slices.Contains(tc.cached, name) {
 					t.Errorf("%s: hit is %t", name, hit)
 				}
-				read.with().settles(query.want)
+				read.With().HitsOnSecondRead(query.want)
 			}
 		})
 	}
@@ -72,67 +73,67 @@ func TestPolicyChoosesByTable(t *testing.T) {
 
 func TestPolicyMethodsLeaveTheirReceiverAlone(t *testing.T) {
 	t.Parallel()
-	d := newDatabase(t, policyTables)
+	d := harness.NewDatabase(t, policyTables)
 	base := querycache.CacheAll().Except("part").Except("whole").Except("s.t")
 	withoutT, withoutU := base.Except("public.t"), base.Except("u")
 
-	d.rig(t, querycache.Config{Policy: base}).ask(readTAndU).fills("one10")
-	r := d.rig(t, querycache.Config{Policy: withoutT})
-	r.ask(readT).isBypassed("one", "Except")
-	r.ask(readU).fills("10")
-	d.rig(t, querycache.Config{Policy: withoutU}).ask(readT).fills("one")
+	d.Fixture(t, querycache.Config{Policy: base}).Ask(readTAndU).MissesThenHits("one10")
+	fx := d.Fixture(t, querycache.Config{Policy: withoutT})
+	fx.Ask(harness.ReadT).IsBypassed("one", "Except")
+	fx.Ask(harness.ReadU).MissesThenHits("10")
+	d.Fixture(t, querycache.Config{Policy: withoutU}).Ask(harness.ReadT).MissesThenHits("one")
 }
 
 func TestPolicyFollowsTheSchema(t *testing.T) {
 	t.Parallel()
-	r := newDatabase(t, `CREATE VIEW shown AS SELECT v FROM t WHERE id = 1`).rig(t, querycache.Config{Policy: querycache.CacheAll().Except("secrets")})
-	read := r.ask(`SELECT v FROM shown`)
-	read.fills("one")
-	mustExec(t, r, `CREATE TABLE secrets AS SELECT 'secret' AS v; CREATE OR REPLACE VIEW shown AS SELECT v FROM secrets`)
-	read.isBypassed("secret", "Except")
+	fx := harness.NewDatabase(t, `CREATE VIEW shown AS SELECT v FROM t WHERE id = 1`).Fixture(t, querycache.Config{Policy: querycache.CacheAll().Except("secrets")})
+	read := fx.Ask(`SELECT v FROM shown`)
+	read.MissesThenHits("one")
+	harness.MustExec(t, fx, `CREATE TABLE secrets AS SELECT 'secret' AS v; CREATE OR REPLACE VIEW shown AS SELECT v FROM secrets`)
+	read.IsBypassed("secret", "Except")
 }
 
 func TestSkip(t *testing.T) {
 	t.Parallel()
 	policy := querycache.CacheAll().Skip(regexp.MustCompile(`-- live`)).Skip(regexp.MustCompile(`id = 2`))
-	r := newDatabase(t).rig(t, querycache.Config{Policy: policy})
+	fx := harness.NewDatabase(t).Fixture(t, querycache.Config{Policy: policy})
 	// The skipped texts differ from this one only in a comment and in a literal.
-	r.ask(readT).fills("one")
-	r.ask(readT+` -- live`).isBypassed("one", "Skip")
-	r.ask(`SELECT v FROM t WHERE id = 2`).isBypassed("two", "Skip")
-	r.ask(readT + ` -- live`).with().fills("one")
+	fx.Ask(harness.ReadT).MissesThenHits("one")
+	fx.Ask(harness.ReadT+` -- live`).IsBypassed("one", "Skip")
+	fx.Ask(`SELECT v FROM t WHERE id = 2`).IsBypassed("two", "Skip")
+	fx.Ask(harness.ReadT + ` -- live`).With().MissesThenHits("one")
 }
 
 func TestTableTTL(t *testing.T) {
 	t.Parallel()
-	d := newDatabase(t, policyTables)
+	d := harness.NewDatabase(t, policyTables)
 	policy := querycache.CacheAll(querycache.TTL(10*time.Minute)).TableTTL("u", time.Hour).TableTTL("public.t", time.Minute)
 	for name, tc := range map[string]struct {
 		query, want string
 		mark        []querycache.Option
 		ttl         time.Duration
 	}{
-		"shorter than the default": {readT, "one", nil, time.Minute},
-		"longer than the default":  {readU, "10", nil, time.Hour},
+		"shorter than the default": {harness.ReadT, "one", nil, time.Minute},
+		"longer than the default":  {harness.ReadU, "10", nil, time.Hour},
 		"the shortest of several":  {readTAndU, "one10", nil, time.Minute},
 		"under a view":             {`SELECT v FROM over_t WHERE id = 1`, "one", nil, time.Minute},
 		"another table":            {`SELECT v FROM s.t`, "other", nil, 10 * time.Minute},
-		"a directive beats it":     {readT + ` -- querycache: ttl=2h`, "one", nil, 2 * time.Hour},
-		"the context beats both":   {readT + ` -- querycache: ttl=2h`, "one", []querycache.Option{querycache.TTL(3 * time.Hour)}, 3 * time.Hour},
+		"a directive beats it":     {harness.ReadT + ` -- querycache: ttl=2h`, "one", nil, 2 * time.Hour},
+		"the context beats both":   {harness.ReadT + ` -- querycache: ttl=2h`, "one", []querycache.Option{querycache.TTL(3 * time.Hour)}, 3 * time.Hour},
 	} {
 		t.Run(name, func(t *testing.T) {
-			r := d.rig(t, querycache.Config{Policy: policy})
-			r.wantLifetime(r.ask(tc.query).with(tc.mark...), tc.want, tc.ttl)
+			fx := d.Fixture(t, querycache.Config{Policy: policy})
+			wantLifetime(fx, fx.Ask(tc.query).With(tc.mark...), tc.want, tc.ttl)
 		})
 	}
 }
 
 func TestCacheMarkedGivesDefaults(t *testing.T) {
 	t.Parallel()
-	r := newDatabase(t).rig(t, querycache.Config{Policy: querycache.CacheMarked(querycache.TTL(time.Hour)).TableTTL("u", time.Minute)})
-	r.ask(readT).isBypassed("one", "not marked")
-	r.wantLifetime(r.ask(readT).with(), "one", time.Hour)
-	r.wantLifetime(r.ask(readU).with(), "10", time.Minute)
+	fx := harness.NewDatabase(t).Fixture(t, querycache.Config{Policy: querycache.CacheMarked(querycache.TTL(time.Hour)).TableTTL("u", time.Minute)})
+	fx.Ask(harness.ReadT).IsBypassed("one", "not marked")
+	wantLifetime(fx, fx.Ask(harness.ReadT).With(), "one", time.Hour)
+	wantLifetime(fx, fx.Ask(harness.ReadU).With(), "10", time.Minute)
 }
 
 func TestDecide(t *testing.T) {
@@ -142,21 +143,21 @@ func TestDecide(t *testing.T) {
 		asked = append(asked, q)
 		return !q.Cached
 	}
-	r := newDatabase(t).rig(t, querycache.Config{Policy: querycache.CacheAll().Except("u").Decide(invert)})
+	fx := harness.NewDatabase(t).Fixture(t, querycache.Config{Policy: querycache.CacheAll().Except("u").Decide(invert)})
 
-	r.ask(readTAndU).fills("one10")
+	fx.Ask(readTAndU).MissesThenHits("one10")
 	if q := asked[0]; q.SQL != readTAndU || !slices.Equal(q.Tables, []string{"public.t", "public.u"}) || q.Cached {
 		t.Errorf("Decide was given %+v", q)
 	}
-	r.ask(readT).isBypassed("one", "Decide")
-	r.ask(readT).with().isBypassed("one", "Decide")
-	mustExec(t, r, setT("new"))
-	r.ask(readTAndU).fills("new10")
+	fx.Ask(harness.ReadT).IsBypassed("one", "Decide")
+	fx.Ask(harness.ReadT).With().IsBypassed("one", "Decide")
+	harness.MustExec(t, fx, harness.SetT("new"))
+	fx.Ask(readTAndU).MissesThenHits("new10")
 
 	asked = nil
-	r.ask(readU).under(querycache.NotCacheable(t.Context())).passesThrough("10")
-	r.ask(readU + ` FOR UPDATE`).passesThrough("10")
-	r.ask(readU + ` AND random() < 2`).passesThrough("10")
+	fx.Ask(harness.ReadU).Under(querycache.NotCacheable(t.Context())).PassesThrough("10")
+	fx.Ask(harness.ReadU + ` FOR UPDATE`).PassesThrough("10")
+	fx.Ask(harness.ReadU + ` AND random() < 2`).PassesThrough("10")
 	if asked != nil {
 		t.Errorf("Decide was asked about what must not be cached: %+v", asked)
 	}
@@ -166,56 +167,56 @@ func TestDecideSeesEachCallersContext(t *testing.T) {
 	t.Parallel()
 	type editorKey struct{}
 	policy := querycache.CacheAll().Decide(func(ctx context.Context, _ querycache.Query) bool { return ctx.Value(editorKey{}) == nil })
-	r := newDatabase(t).rig(t, querycache.Config{Policy: policy})
-	r.ask(readT).fills("one")
-	r.writeUnseen(setT("unseen"))
-	r.ask(readT).under(context.WithValue(t.Context(), editorKey{}, true)).passesThrough("unseen")
-	r.ask(readT).hits("one")
+	fx := harness.NewDatabase(t).Fixture(t, querycache.Config{Policy: policy})
+	fx.Ask(harness.ReadT).MissesThenHits("one")
+	fx.WriteOutside(harness.SetT("unseen"))
+	fx.Ask(harness.ReadT).Under(context.WithValue(t.Context(), editorKey{}, true)).PassesThrough("unseen")
+	fx.Ask(harness.ReadT).Hits("one")
 }
 
 func TestDirectivesMarkQueries(t *testing.T) {
 	t.Parallel()
-	d := newDatabase(t)
-	marked, all := d.rig(t, querycache.Config{}), d.rig(t, cachingAll())
+	d := harness.NewDatabase(t)
+	marked, all := d.Fixture(t, querycache.Config{}), d.Fixture(t, harness.CacheAll())
 	for _, query := range []string{
-		`/* querycache: on */ ` + readT,
-		`/*querycache:*/` + readT,
-		"-- name: ReadT :one\n-- querycache: ttl=1m\n" + readT,
-		readT + ` -- querycache: tags=a`,
+		`/* querycache: on */ ` + harness.ReadT,
+		`/*querycache:*/` + harness.ReadT,
+		"-- name: ReadT :one\n-- querycache: ttl=1m\n" + harness.ReadT,
+		harness.ReadT + ` -- querycache: tags=a`,
 	} {
-		marked.ask(query).fills("one")
-		marked.ask(query).under(querycache.NotCacheable(t.Context())).passesThrough("one")
+		marked.Ask(query).MissesThenHits("one")
+		marked.Ask(query).Under(querycache.NotCacheable(t.Context())).PassesThrough("one")
 	}
-	marked.ask(readT).passesThrough("one")
-	marked.ask(readT + ` /* not querycache: on */`).passesThrough("one")
-	marked.ask(readT + ` AND v <> '/* querycache: on */'`).passesThrough("one")
-	marked.ask(readT+` AND v <> $1`, `/* querycache: on */`).passesThrough("one")
-	marked.ask(readT + ` FOR UPDATE /* querycache: on */`).passesThrough("one")
+	marked.Ask(harness.ReadT).PassesThrough("one")
+	marked.Ask(harness.ReadT + ` /* not querycache: on */`).PassesThrough("one")
+	marked.Ask(harness.ReadT + ` AND v <> '/* querycache: on */'`).PassesThrough("one")
+	marked.Ask(harness.ReadT+` AND v <> $1`, `/* querycache: on */`).PassesThrough("one")
+	marked.Ask(harness.ReadT + ` FOR UPDATE /* querycache: on */`).PassesThrough("one")
 
-	all.ask(readT).fills("one")
-	off := all.ask(readT + ` /* querycache: off */`)
-	off.isBypassed("one", "directive")
-	off.with().fills("one")
-	all.ask(readT + ` /* querycache: off */ /* querycache: on */`).passesThrough("one")
+	all.Ask(harness.ReadT).MissesThenHits("one")
+	off := all.Ask(harness.ReadT + ` /* querycache: off */`)
+	off.IsBypassed("one", "directive")
+	off.With().MissesThenHits("one")
+	all.Ask(harness.ReadT + ` /* querycache: off */ /* querycache: on */`).PassesThrough("one")
 }
 
 func TestDirectivesGiveOptions(t *testing.T) {
 	t.Parallel()
-	r := newDatabase(t).rig(t, querycache.Config{})
-	read := r.ask(`/* querycache: ttl=30s tags=a,b failsafe=1h */ ` + readT)
-	r.wantLifetime(read, "one", 30*time.Second)
+	fx := harness.NewDatabase(t).Fixture(t, querycache.Config{})
+	read := fx.Ask(`/* querycache: ttl=30s tags=a,b failsafe=1h */ ` + harness.ReadT)
+	wantLifetime(fx, read, "one", 30*time.Second)
 	for _, tag := range []string{"a", "b"} {
-		must(t, r.cache.InvalidateTags(t.Context(), tag))
-		read.fills("one")
+		harness.Must(t, fx.Cache.InvalidateTags(t.Context(), tag))
+		read.MissesThenHits("one")
 	}
-	r.clock.advance(time.Minute)
-	r.network.Cut()
-	read.answers(querycache.EventStale, "one")
+	fx.Clock.Advance(time.Minute)
+	fx.Proxy.Cut()
+	read.Answers(querycache.EventStale, "one")
 }
 
 func TestWrongDirectiveIsNamedAndCachesNothing(t *testing.T) {
 	t.Parallel()
-	r := newRig(t)
+	fx := harness.NewFixture(t)
 	for words, mention := range map[string]string{
 		"ttl=soon":           "ttl=soon",
 		"tll=1m":             "tll=1m",
@@ -224,6 +225,6 @@ func TestWrongDirectiveIsNamedAndCachesNothing(t *testing.T) {
 		"ttl=1h failsafe=1m": "FailSafe",
 		"ttl=0s":             "lifetime",
 	} {
-		r.ask(readT+" -- querycache: "+words).isBypassed("one", mention)
+		fx.Ask(harness.ReadT+" -- querycache: "+words).IsBypassed("one", mention)
 	}
 }

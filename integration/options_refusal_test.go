@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"github.com/querycache/querycache"
+	"github.com/querycache/querycache/integration/harness"
 	"github.com/querycache/querycache/providers/redisstore"
 )
 
@@ -34,7 +35,7 @@ func refusalOf(config querycache.Config) error {
 
 func TestWrongOptionsAreRefusedByName(t *testing.T) {
 	t.Parallel()
-	r := newRig(t)
+	fx := harness.NewFixture(t)
 	minute := querycache.TTL(time.Minute)
 	for _, tc := range []struct {
 		names string
@@ -61,21 +62,21 @@ func TestWrongOptionsAreRefusedByName(t *testing.T) {
 		{"Jitter Verify", []querycache.Option{querycache.Jitter(math.NaN()), querycache.Verify(math.NaN())}},
 		{"DependsOn", []querycache.Option{querycache.DependsOn(`"open`)}},
 	} {
-		wantRefusal(t, refusalOf(cachingAll(tc.opts...)), tc.names)
+		wantRefusal(t, refusalOf(harness.CacheAll(tc.opts...)), tc.names)
 		wantRefusal(t, refusalOf(querycache.Config{Policy: querycache.CacheMarked(tc.opts...)}), tc.names)
-		wantRefusal(t, r.ask(readT).with(tc.opts...).try().err, tc.names)
+		wantRefusal(t, fx.Ask(harness.ReadT).With(tc.opts...).Try().Err, tc.names)
 	}
-	if n := r.server.count(readT); n != 0 {
+	if n := fx.Tracer.Count(harness.ReadT); n != 0 {
 		t.Errorf("%d refused queries reached the server", n)
 	}
-	r.ask(readT).with(querycache.Option{}).fills("one")
+	fx.Ask(harness.ReadT).With(querycache.Option{}).MissesThenHits("one")
 }
 
 func TestOptionsOfDifferentLayersCombine(t *testing.T) {
 	t.Parallel()
-	read := newRig(t, querycache.TTL(time.Hour), querycache.Sliding(time.Minute), querycache.FailSafe(2*time.Hour)).ask(readT)
-	read.with(querycache.TTL(time.Second)).fills("one")
-	read.with(querycache.SoftTimeout(patience)).hits("one")
+	read := harness.NewFixture(t, querycache.TTL(time.Hour), querycache.Sliding(time.Minute), querycache.FailSafe(2*time.Hour)).Ask(harness.ReadT)
+	read.With(querycache.TTL(time.Second)).MissesThenHits("one")
+	read.With(querycache.SoftTimeout(harness.LongTimeout)).Hits("one")
 }
 
 func TestWrongPoliciesAreRefusedByName(t *testing.T) {
@@ -101,7 +102,7 @@ func TestWrongPoliciesAreRefusedByName(t *testing.T) {
 
 func TestSharedOptionsNeedSharedEntries(t *testing.T) {
 	t.Parallel()
-	config := cachingAll(querycache.SharedFlight(true))
-	config.Shared, config.Tiers = redisstore.New(connectRedis(t, startRedis(t).Addr())), querycache.MemoryTier
+	config := harness.CacheAll(querycache.SharedFlight(true))
+	config.Shared, config.Tiers = redisstore.New(harness.ConnectRedis(t, harness.StartRedis(t).Addr())), querycache.MemoryTier
 	wantRefusal(t, refusalOf(config), "SharedFlight Config.Tiers")
 }

@@ -5,40 +5,41 @@ import (
 	"time"
 
 	"github.com/querycache/querycache"
+	"github.com/querycache/querycache/integration/harness"
 )
 
 func TestZeroConfigCachesMarkedQueriesOnly(t *testing.T) {
-	p := newDatabase(t).wrapped(querycache.Config{})
-	unmarked := p.probe(t, readT)
-	marked := unmarked.under(querycache.Cacheable(t.Context()))
+	p := harness.NewDatabase(t).Wrapped(querycache.Config{})
+	unmarked := p.Probe(t, harness.ReadT)
+	marked := unmarked.Under(querycache.Cacheable(t.Context()))
 
-	unmarked.passesThrough("one")
-	marked.fills("one")
-	unmarked.passesThrough("one")
+	unmarked.PassesThrough("one")
+	marked.MissesThenHits("one")
+	unmarked.PassesThrough("one")
 
-	mustExec(t, p, `UPDATE t SET v = 'new'`)
-	marked.fills("new")
+	harness.MustExec(t, p, `UPDATE t SET v = 'new'`)
+	marked.MissesThenHits("new")
 }
 
 func TestInnermostMarkWins(t *testing.T) {
-	p := newDatabase(t).wrapped(cacheEverything())
-	read := p.probe(t, readT)
+	p := harness.NewDatabase(t).Wrapped(harness.CacheAll())
+	read := p.Probe(t, harness.ReadT)
 	refused := querycache.NotCacheable(querycache.Cacheable(t.Context()))
 
-	read.under(refused).passesThrough("one")
-	read.under(querycache.Cacheable(refused)).fills("one")
-	read.under(refused).passesThrough("one")
+	read.Under(refused).PassesThrough("one")
+	read.Under(querycache.Cacheable(refused)).MissesThenHits("one")
+	read.Under(refused).PassesThrough("one")
 
 	_, err := p.ExecContext(refused, `UPDATE t SET v = 'new'`)
-	must(t, err)
-	read.fills("new")
+	harness.Must(t, err)
+	read.MissesThenHits("new")
 }
 
 func TestMarkCannotCacheWhatMustRun(t *testing.T) {
-	p := newDatabase(t, `CREATE SEQUENCE s`).wrapped(querycache.Config{})
+	p := harness.NewDatabase(t, `CREATE SEQUENCE s`).Wrapped(querycache.Config{})
 	for _, query := range []string{
-		readT + ` FOR UPDATE`,
-		`SELECT * FROM (` + readT + ` FOR SHARE) AS locked`,
+		harness.ReadT + ` FOR UPDATE`,
+		`SELECT * FROM (` + harness.ReadT + ` FOR SHARE) AS locked`,
 		`SELECT now()`,
 		`SELECT CURRENT_TIMESTAMP`,
 		`SELECT v FROM t ORDER BY random() LIMIT 1`,
@@ -46,9 +47,9 @@ func TestMarkCannotCacheWhatMustRun(t *testing.T) {
 		`SELECT nextval('s')`,
 		`WITH w AS (UPDATE u SET n = n + 1 RETURNING n) SELECT max(n) FROM w`,
 	} {
-		read := p.probe(t, query).under(querycache.Cacheable(t.Context()))
+		read := p.Probe(t, query).Under(querycache.Cacheable(t.Context()))
 		for range 2 {
-			if _, hit := read.read(); hit {
+			if _, hit := read.Read(); hit {
 				t.Errorf("%s was served from the cache", query)
 			}
 		}
@@ -56,14 +57,14 @@ func TestMarkCannotCacheWhatMustRun(t *testing.T) {
 }
 
 func TestEntriesExpire(t *testing.T) {
-	d := newDatabase(t)
+	d := harness.NewDatabase(t)
 	minute := querycache.CacheAll(querycache.TTL(time.Minute))
 	for name, tc := range map[string]struct {
 		config querycache.Config
 		mark   []querycache.Option // nil leaves the query unmarked
 		ttl    time.Duration
 	}{
-		"default":                  {cacheEverything(), nil, 5 * time.Minute},
+		"default":                  {harness.CacheAll(), nil, 5 * time.Minute},
 		"default of a mark":        {querycache.Config{}, []querycache.Option{}, 5 * time.Minute},
 		"policy":                   {querycache.Config{Policy: minute}, nil, time.Minute},
 		"mark":                     {querycache.Config{}, []querycache.Option{querycache.TTL(time.Hour)}, time.Hour},
@@ -71,31 +72,31 @@ func TestEntriesExpire(t *testing.T) {
 		"mark longer than policy":  {querycache.Config{Policy: minute}, []querycache.Option{querycache.TTL(time.Hour)}, time.Hour},
 	} {
 		t.Run(name, func(t *testing.T) {
-			var clock fakeClock
-			tc.config.Now = clock.now
-			read := openPool(t, d.dsn(), newCache(t, tc.config)).probe(t, readT)
+			var clock harness.FakeClock
+			tc.config.Now = clock.Now
+			read := harness.OpenPool(t, d.DSN(), harness.NewCache(t, tc.config)).Probe(t, harness.ReadT)
 			if tc.mark != nil {
-				read = read.under(querycache.Cacheable(t.Context(), tc.mark...))
+				read = read.Under(querycache.Cacheable(t.Context(), tc.mark...))
 			}
-			read.fills("one")
+			read.MissesThenHits("one")
 			// Hits do not prolong a life, and a refill starts a whole new one.
 			for range 2 {
-				clock.advance(tc.ttl - time.Second)
-				read.hits("one")
-				clock.advance(2 * time.Second)
-				read.fills("one")
+				clock.Advance(tc.ttl - time.Second)
+				read.Hits("one")
+				clock.Advance(2 * time.Second)
+				read.MissesThenHits("one")
 			}
 		})
 	}
 }
 
 func TestShortTTLDoesNotAcceptAnOlderEntry(t *testing.T) {
-	var clock fakeClock
-	d := newDatabase(t)
-	read := d.wrapped(querycache.Config{Now: clock.now}).probe(t, readT)
+	var clock harness.FakeClock
+	d := harness.NewDatabase(t)
+	read := d.Wrapped(querycache.Config{Now: clock.Now}).Probe(t, harness.ReadT)
 
-	read.under(querycache.Cacheable(t.Context(), querycache.TTL(time.Hour))).fills("one")
-	mustExec(t, d.bare(), `UPDATE t SET v = 'outside'`)
-	clock.advance(time.Minute)
-	read.under(querycache.Cacheable(t.Context(), querycache.TTL(time.Second))).fills("outside")
+	read.Under(querycache.Cacheable(t.Context(), querycache.TTL(time.Hour))).MissesThenHits("one")
+	harness.MustExec(t, d.Bare(), `UPDATE t SET v = 'outside'`)
+	clock.Advance(time.Minute)
+	read.Under(querycache.Cacheable(t.Context(), querycache.TTL(time.Second))).MissesThenHits("outside")
 }

@@ -3,24 +3,24 @@ package integration
 import (
 	"fmt"
 	"runtime"
-	"slices"
 	"strconv"
 	"testing"
 	"time"
 
 	"github.com/querycache/querycache"
+	"github.com/querycache/querycache/integration/harness"
 )
 
 var fleetSizes = []int{2, 8, 32}
 
 // startMany starts instances with the default timings.
-func startMany(b *testing.B, count int, isStrict bool) (*fleet, []instance) {
-	f := newFleet(newDatabase(b), func(c *querycache.Config) { c.Strict = isStrict })
-	instances := make([]instance, count)
+func startMany(b *testing.B, count int, isStrict bool) (*harness.Fleet, []harness.Instance) {
+	f := harness.NewFleet(harness.NewDatabase(b), func(c *querycache.Config) { c.Strict = isStrict })
+	instances := make([]harness.Instance, count)
 	for n := range instances {
-		instances[n] = f.start()
+		instances[n] = f.Start()
 	}
-	mustExec(b, instances[0], setT("warm")) // a strict write waits while the epoch is new
+	harness.MustExec(b, instances[0], harness.SetT("warm")) // a strict write waits while the epoch is new
 	return f, instances
 }
 
@@ -30,23 +30,17 @@ func withEachFleetSize(b *testing.B, body func(b *testing.B, count int)) {
 	}
 }
 
-func reportLatencies(b *testing.B, latencies []time.Duration) {
-	slices.Sort(latencies)
-	b.ReportMetric(float64(latencies[len(latencies)/2].Microseconds()), "median-µs")
-	b.ReportMetric(float64(latencies[len(latencies)*99/100].Microseconds()), "p99-µs")
-}
-
 // meterRedis returns a function that reports what Redis has done since, for each of so many units.
 // Its commands include those that scripts run.
-func meterRedis(b *testing.B, f *fleet) (report func(units float64, unit string)) {
+func meterRedis(b *testing.B, f *harness.Fleet) (report func(units float64, unit string)) {
 	read := func() (cpu, commands, scripts float64) {
-		info := redisInfo(b, f.redis, "all")
+		info := harness.RedisInfo(b, f.Redis, "all")
 		number := func(name string) float64 {
 			n, err := strconv.ParseFloat(info[name], 64)
-			must(b, err)
+			harness.Must(b, err)
 			return n
 		}
-		return number("used_cpu_sys") + number("used_cpu_user"), number("total_commands_processed"), float64(commandCalls(b, f.redis, "evalsha"))
+		return number("used_cpu_sys") + number("used_cpu_user"), number("total_commands_processed"), float64(harness.CommandCalls(b, f.Redis, "evalsha"))
 	}
 	cpuBefore, commandsBefore, scriptsBefore := read()
 	return func(units float64, unit string) {
@@ -64,39 +58,39 @@ func BenchmarkPropagation(b *testing.B) {
 		_, instances := startMany(b, count, false)
 		var latencies []time.Duration
 		for value := "warm"; b.Loop(); {
-			read := instances[1+len(latencies)%(count-1)].probe(b, readT)
-			read.comesToHit(value)
+			read := instances[1+len(latencies)%(count-1)].Probe(b, harness.ReadT)
+			read.EventuallyHits(value)
 			value = strconv.Itoa(len(latencies))
-			mustExec(b, instances[0], `UPDATE t SET v = $1 WHERE id = 1`, value)
+			harness.MustExec(b, instances[0], `UPDATE t SET v = $1 WHERE id = 1`, value)
 
 			returned := time.Now()
-			for got, _ := read.read(); got != value; got, _ = read.read() {
+			for got, _ := read.Read(); got != value; got, _ = read.Read() {
 				runtime.Gosched()
 			}
 			latencies = append(latencies, time.Since(returned))
 		}
-		reportLatencies(b, latencies)
+		harness.ReportLatencies(b, latencies)
 	})
 }
 
 // BenchmarkAnnouncedWrite measures one writer's updates of one row, while other instances listen.
 func BenchmarkAnnouncedWrite(b *testing.B) {
-	write := func(b *testing.B, p *pool) {
+	write := func(b *testing.B, p *harness.Pool) {
 		var latencies []time.Duration
 		for b.Loop() {
 			start := time.Now()
-			mustExec(b, p, `UPDATE u SET n = n + 1 WHERE id = 1`)
+			harness.MustExec(b, p, `UPDATE u SET n = n + 1 WHERE id = 1`)
 			latencies = append(latencies, time.Since(start))
 		}
-		reportLatencies(b, latencies)
+		harness.ReportLatencies(b, latencies)
 	}
-	b.Run("bare", func(b *testing.B) { write(b, newDatabase(b).bare()) })
+	b.Run("bare", func(b *testing.B) { write(b, harness.NewDatabase(b).Bare()) })
 	for _, mode := range []string{"default", "strict"} {
 		b.Run(mode, func(b *testing.B) {
 			withEachFleetSize(b, func(b *testing.B, count int) {
 				f, instances := startMany(b, count, mode == "strict")
 				report := meterRedis(b, f)
-				write(b, instances[0].pool)
+				write(b, instances[0].Pool)
 				report(float64(b.N), "op")
 			})
 		})
@@ -109,7 +103,7 @@ func BenchmarkIdleInstances(b *testing.B) {
 		f, _ := startMany(b, count, false)
 		report := meterRedis(b, f)
 		for b.Loop() {
-			time.Sleep(stalenessBound)
+			time.Sleep(harness.DefaultMaxStaleness)
 		}
 		report(b.Elapsed().Seconds(), "s")
 	})

@@ -10,44 +10,29 @@ import (
 	"time"
 
 	"github.com/querycache/querycache"
+	"github.com/querycache/querycache/integration/harness"
 	"github.com/querycache/querycache/providers/redisstore"
 )
 
-// entryOf wants a miss, and returns the key under which Redis then holds the result.
-func (f *fleet) entryOf(p probe, want string) (key string) {
-	f.t.Helper()
-	before := f.keys(entryPrefix)
-	p.misses(want)
-	eventually(f.t, "the entry is in Redis", func() bool {
-		for _, key = range f.keys(entryPrefix) {
-			if !slices.Contains(before, key) {
-				return true
-			}
-		}
-		return false
-	})
-	return key
-}
-
-func (f *fleet) get(key string) []byte {
-	f.t.Helper()
-	value, err := f.redis.Get(f.t.Context(), key).Bytes()
-	must(f.t, err)
+func valueOf(f *harness.Fleet, key string) []byte {
+	f.T.Helper()
+	value, err := f.Redis.Get(f.T.Context(), key).Bytes()
+	harness.Must(f.T, err)
 	return value
 }
 
 func TestRedisDamagedEntryIsAReportedMiss(t *testing.T) {
 	t.Parallel()
-	f := newFleet(newDatabase(t), steady, withTiers(querycache.SharedTier))
-	i := f.start(func(c *querycache.Config) { c.MaxEntryBytes = 256 << 10 })
+	f := harness.NewFleet(harness.NewDatabase(t), harness.LongLease, harness.WithTiers(querycache.SharedTier))
+	i := f.Start(func(c *querycache.Config) { c.MaxEntryBytes = 256 << 10 })
 
 	for query, want := range map[string]string{
-		readT: "one",
+		harness.ReadT: "one",
 		`SELECT repeat(v, 20000) FROM t WHERE id = 1`: strings.Repeat("one", 20000),
 	} {
-		read := i.probe(t, query)
-		key := f.entryOf(read, want)
-		sound := f.get(key)
+		read := i.Probe(t, query)
+		key := f.EntryOf(read, want)
+		sound := valueOf(f, key)
 		damaged := map[string][]byte{
 			"empty":     {},
 			"foreign":   []byte(`{"rows": [["two"]]}`),
@@ -64,91 +49,91 @@ func TestRedisDamagedEntryIsAReportedMiss(t *testing.T) {
 			}
 		}
 		for damage, entry := range damaged {
-			f.do("SET", key, entry)
-			before := i.cache.Stats().Errors
-			if hit := read.is(want); hit || i.cache.Stats().Errors == before {
-				t.Errorf("%s, %s: hit = %t with %d errors, want a miss and an error", query, damage, hit, i.cache.Stats().Errors-before)
+			f.Do("SET", key, entry)
+			before := i.Cache.Stats().Errors
+			if hit := read.Is(want); hit || i.Cache.Stats().Errors == before {
+				t.Errorf("%s, %s: hit = %t with %d errors, want a miss and an error", query, damage, hit, i.Cache.Stats().Errors-before)
 			}
-			i.hitsInRedis(read, want)
+			i.HitsInRedis(read, want)
 		}
 	}
-	if err := i.reported.joined(); err == nil || !strings.HasPrefix(err.Error(), "querycache:") {
+	if err := i.Errors.Err(); err == nil || !strings.HasPrefix(err.Error(), "querycache:") {
 		t.Errorf("OnEvent got %v, want the cache's own errors", err)
 	}
 }
 
 func TestRedisKeyOfAnotherTypeIsReplaced(t *testing.T) {
 	t.Parallel()
-	f := newFleet(newDatabase(t), steady, withTiers(querycache.SharedTier))
-	i := f.start()
-	read := i.probe(t, readT)
-	key := f.entryOf(read, "one")
-	f.do("DEL", key)
-	f.do("LPUSH", key, "foreign")
-	read.misses("one")
-	if i.reported.joined() == nil {
+	f := harness.NewFleet(harness.NewDatabase(t), harness.LongLease, harness.WithTiers(querycache.SharedTier))
+	i := f.Start()
+	read := i.Probe(t, harness.ReadT)
+	key := f.EntryOf(read, "one")
+	f.Do("DEL", key)
+	f.Do("LPUSH", key, "foreign")
+	read.Misses("one")
+	if i.Errors.Err() == nil {
 		t.Error("no error was reported")
 	}
-	read.staysUntilHit("one")
+	read.StaysUntilHit("one")
 }
 
 // A collision of hashes puts one query's entry under another's key.
 func TestRedisEntryOfAnotherQueryIsAMiss(t *testing.T) {
 	t.Parallel()
-	f := newFleet(newDatabase(t), steady, withTiers(querycache.SharedTier))
-	i := f.start()
+	f := harness.NewFleet(harness.NewDatabase(t), harness.LongLease, harness.WithTiers(querycache.SharedTier))
+	i := f.Start()
 	const query = `SELECT v FROM t WHERE id = $1`
-	first, second := i.probe(t, query, 1), i.probe(t, query, 2)
-	firstKey, secondKey := f.entryOf(first, "one"), f.entryOf(second, "two")
-	f.do("SET", secondKey, f.get(firstKey))
-	second.fills("two")
-	first.hits("one")
+	first, second := i.Probe(t, query, 1), i.Probe(t, query, 2)
+	firstKey, secondKey := f.EntryOf(first, "one"), f.EntryOf(second, "two")
+	f.Do("SET", secondKey, valueOf(f, firstKey))
+	second.MissesThenHits("two")
+	first.Hits("one")
 }
 
 func TestRedisEntryAboveTheReadersLimitIsAMiss(t *testing.T) {
 	t.Parallel()
-	f := newFleet(newDatabase(t), steady)
-	a, b := f.start(), f.start(func(c *querycache.Config) { c.MaxEntryBytes = 16 << 10 })
+	f := harness.NewFleet(harness.NewDatabase(t), harness.LongLease)
+	a, b := f.Start(), f.Start(func(c *querycache.Config) { c.MaxEntryBytes = 16 << 10 })
 	const query = `SELECT repeat(v, 100000) FROM t WHERE id = 1`
 	want := strings.Repeat("one", 100000)
 
-	if size := len(f.get(f.entryOf(a.probe(t, query), want))); size > len(want)/100 {
+	if size := len(valueOf(f, f.EntryOf(a.Probe(t, query), want))); size > len(want)/100 {
 		t.Errorf("%d repetitive bytes take %d in Redis, want them compressed", len(want), size)
 	}
-	b.probe(t, query).passesThrough(want)
-	if b.reported.joined() == nil {
+	b.Probe(t, query).PassesThrough(want)
+	if b.Errors.Err() == nil {
 		t.Error("no error was reported")
 	}
 }
 
 func TestRedisNamesHoldNoArguments(t *testing.T) {
 	t.Parallel()
-	f := newFleet(newDatabase(t), steady)
-	i := f.start()
+	f := harness.NewFleet(harness.NewDatabase(t), harness.LongLease)
+	i := f.Start()
 	const secret = "hunter2"
-	feed := f.redis.PSubscribe(t.Context(), "*")
+	feed := f.Redis.PSubscribe(t.Context(), "*")
 	defer feed.Close()
 	_, err := feed.Receive(t.Context())
-	must(t, err)
+	harness.Must(t, err)
 
 	keys := []string{
-		f.entryOf(i.probe(t, `SELECT count(*) FROM t WHERE v = $1`, secret), "0"),
-		f.entryOf(i.probe(t, `SELECT count(*) FROM t WHERE v = '`+secret+`'`), "0"),
+		f.EntryOf(i.Probe(t, `SELECT count(*) FROM t WHERE v = $1`, secret), "0"),
+		f.EntryOf(i.Probe(t, `SELECT count(*) FROM t WHERE v = '`+secret+`'`), "0"),
 	}
-	mustExec(t, i, `UPDATE t SET v = $1 WHERE v = $1`, secret)
+	harness.MustExec(t, i, `UPDATE t SET v = $1 WHERE v = $1`, secret)
 	message, err := feed.ReceiveMessage(t.Context())
-	must(t, err)
+	harness.Must(t, err)
 	for _, key := range keys {
-		f.do("SET", key, bytes.ToUpper(f.get(key)))
+		f.Do("SET", key, bytes.ToUpper(valueOf(f, key)))
 	}
-	other := f.start()
-	other.probe(t, `SELECT count(*) FROM t WHERE v = $1`, secret).misses("0")
+	other := f.Start()
+	other.Probe(t, `SELECT count(*) FROM t WHERE v = $1`, secret).Misses("0")
 
 	for place, text := range map[string]any{
-		"key names": f.keys(""),
-		"metadata":  f.redis.HGetAll(t.Context(), metaKey).Val(),
+		"key names": f.Keys(""),
+		"metadata":  f.Redis.HGetAll(t.Context(), harness.MetaKey).Val(),
 		"the feed":  message,
-		"errors":    other.reported.joined(),
+		"errors":    other.Errors.Err(),
 	} {
 		if strings.Contains(strings.ToLower(fmt.Sprint(text)), secret) {
 			t.Errorf("an argument appears in %s: %q", place, text)
@@ -158,62 +143,62 @@ func TestRedisNamesHoldNoArguments(t *testing.T) {
 
 func TestRedisKeyspaceIsNeverWalkedOrFlushed(t *testing.T) {
 	t.Parallel()
-	f := newFleet(newDatabase(t), steady)
-	f.do("SET", "someone else's", "kept")
-	a, b := f.start(), f.start()
-	checkCooperation(t, "one", a, b)
-	mustExec(t, a, `ALTER TABLE u ADD note text`)
-	must(t, a.cache.InvalidateTables(t.Context(), "t"))
-	must(t, a.cache.InvalidateTags(t.Context(), "tag"))
-	must(t, a.cache.InvalidateAll(t.Context()))
-	f.do("DEL", metaKey)
-	eventually(t, "a new epoch starts", func() bool { return f.redis.Exists(t.Context(), metaKey).Val() == 1 })
-	must(t, a.cache.Close())
-	must(t, b.cache.Close())
+	f := harness.NewFleet(harness.NewDatabase(t), harness.LongLease)
+	f.Do("SET", "someone else's", "kept")
+	a, b := f.Start(), f.Start()
+	harness.CheckCooperation(t, "one", a, b)
+	harness.MustExec(t, a, `ALTER TABLE u ADD note text`)
+	harness.Must(t, a.Cache.InvalidateTables(t.Context(), "t"))
+	harness.Must(t, a.Cache.InvalidateTags(t.Context(), "tag"))
+	harness.Must(t, a.Cache.InvalidateAll(t.Context()))
+	f.Do("DEL", harness.MetaKey)
+	harness.Eventually(t, "a new epoch starts", func() bool { return f.Redis.Exists(t.Context(), harness.MetaKey).Val() == 1 })
+	harness.Must(t, a.Cache.Close())
+	harness.Must(t, b.Cache.Close())
 
-	if commandCalls(t, f.redis, "publish") == 0 {
+	if harness.CommandCalls(t, f.Redis, "publish") == 0 {
 		t.Error("the statistics lack the cache's commands")
 	}
 	for _, command := range []string{"keys", "scan", "flushall", "flushdb"} {
-		if n := commandCalls(t, f.redis, command); n != 0 {
+		if n := harness.CommandCalls(t, f.Redis, command); n != 0 {
 			t.Errorf("%s was called %d times", command, n)
 		}
 	}
-	if got := string(f.get("someone else's")); got != "kept" {
+	if got := string(valueOf(f, "someone else's")); got != "kept" {
 		t.Errorf("a foreign key holds %q", got)
 	}
 }
 
 func TestRedisEntriesAllExpire(t *testing.T) {
 	t.Parallel()
-	f := newFleet(newDatabase(t), steady)
-	i := f.start()
+	f := harness.NewFleet(harness.NewDatabase(t), harness.LongLease)
+	i := f.Start()
 	forever := querycache.Cacheable(t.Context(), querycache.TTL(100*365*24*time.Hour))
-	key := f.entryOf(i.probe(t, readT).under(forever), "one")
-	if ttl := f.redis.TTL(t.Context(), key).Val(); ttl <= 0 || ttl > 24*time.Hour {
+	key := f.EntryOf(i.Probe(t, harness.ReadT).Under(forever), "one")
+	if ttl := f.Redis.TTL(t.Context(), key).Val(); ttl <= 0 || ttl > 24*time.Hour {
 		t.Errorf("an entry lives for %v, want at most a day", ttl)
 	}
 
-	keys, fields := len(f.keys("")), f.redis.HLen(t.Context(), metaKey).Val()
-	stores := i.cache.Stats().Stores
+	keys, fields := len(f.Keys("")), f.Redis.HLen(t.Context(), harness.MetaKey).Val()
+	stores := i.Cache.Stats().Stores
 	brief := querycache.Cacheable(t.Context(), querycache.TTL(500*time.Millisecond))
 	const distinct = 300
 	for n := range distinct {
-		i.probe(t, fmt.Sprintf(`SELECT n + %d FROM u WHERE id = 1`, n)).under(brief).misses(strconv.Itoa(10 + n))
+		i.Probe(t, fmt.Sprintf(`SELECT n + %d FROM u WHERE id = 1`, n)).Under(brief).Misses(strconv.Itoa(10 + n))
 	}
-	if stored := i.cache.Stats().Stores - stores; stored < distinct/2 {
+	if stored := i.Cache.Stats().Stores - stores; stored < distinct/2 {
 		t.Fatalf("%d of %d results were stored", stored, distinct)
 	}
-	eventually(t, "the entries expire", func() bool { return len(f.keys("")) == keys })
-	if after := f.redis.HLen(t.Context(), metaKey).Val(); after != fields {
+	harness.Eventually(t, "the entries expire", func() bool { return len(f.Keys("")) == keys })
+	if after := f.Redis.HLen(t.Context(), harness.MetaKey).Val(); after != fields {
 		t.Errorf("reads took the metadata from %d fields to %d", fields, after)
 	}
 }
 
 func TestRedisMetadataLevelsOff(t *testing.T) {
 	t.Parallel()
-	f := newFleet(newDatabase(t), steady)
-	job := newCache(t, sharing(redisstore.New(f.redis), steady))
+	f := harness.NewFleet(harness.NewDatabase(t), harness.LongLease)
+	job := harness.NewCache(t, harness.SharedConfig(redisstore.New(f.Redis), harness.LongLease))
 
 	var tag int
 	sizeAfterMoreTags := func(calls int) int64 {
@@ -223,10 +208,10 @@ func TestRedisMetadataLevelsOff(t *testing.T) {
 				tag++
 				tags[i] = strconv.Itoa(tag)
 			}
-			must(t, job.InvalidateTags(t.Context(), tags...))
+			harness.Must(t, job.InvalidateTags(t.Context(), tags...))
 		}
-		size, err := f.redis.MemoryUsage(t.Context(), metaKey, 0).Result()
-		must(t, err)
+		size, err := f.Redis.MemoryUsage(t.Context(), harness.MetaKey, 0).Result()
+		harness.Must(t, err)
 		return size
 	}
 	first, second := sizeAfterMoreTags(1100), sizeAfterMoreTags(1100)
@@ -234,5 +219,5 @@ func TestRedisMetadataLevelsOff(t *testing.T) {
 	if second > first+first/10 {
 		t.Errorf("the metadata grew from %d to %d bytes", first, second)
 	}
-	checkCooperation(t, "one", f.start(), f.start())
+	harness.CheckCooperation(t, "one", f.Start(), f.Start())
 }

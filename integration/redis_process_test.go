@@ -17,6 +17,7 @@ import (
 	"github.com/redis/go-redis/v9"
 
 	"github.com/querycache/querycache"
+	"github.com/querycache/querycache/integration/harness"
 	"github.com/querycache/querycache/providers/redisstore"
 )
 
@@ -37,7 +38,7 @@ func init() {
 }
 
 func runChild(ctx context.Context, job, addr string, args []string) error {
-	cache, err := querycache.New(sharing(redisstore.New(redis.NewClient(&redis.Options{Addr: addr}))))
+	cache, err := querycache.New(harness.SharedConfig(redisstore.New(redis.NewClient(&redis.Options{Addr: addr}))))
 	if err != nil {
 		return err
 	}
@@ -79,31 +80,31 @@ func (stallingTracer) TraceQueryEnd(context.Context, *pgx.Conn, pgx.TraceQueryEn
 	_, _ = io.Copy(io.Discard, os.Stdin)
 }
 
-func (f *fleet) child(job string, args ...string) *exec.Cmd {
-	f.t.Helper()
+func childProcess(f *harness.Fleet, job string, args ...string) *exec.Cmd {
+	f.T.Helper()
 	self, err := os.Executable()
-	must(f.t, err)
-	cmd := exec.CommandContext(f.t.Context(), self, append([]string{job, f.server.Addr()}, args...)...)
+	harness.Must(f.T, err)
+	cmd := exec.CommandContext(f.T.Context(), self, append([]string{job, f.RedisServer.Addr()}, args...)...)
 	cmd.Env = append(cmd.Environ(), childEnv+"=1", "GORACE=atexit_sleep_ms=0")
 	return cmd
 }
 
 // killAfterCommit runs a write in a process that is killed before it can announce it.
 // The write is the first thing that the process does.
-func (f *fleet) killAfterCommit(statement string) {
-	f.t.Helper()
-	cmd := f.child("write", f.dsn(), statement)
-	cmd.Stderr = f.t.Output()
+func killAfterCommit(f *harness.Fleet, statement string) {
+	f.T.Helper()
+	cmd := childProcess(f, "write", f.DSN(), statement)
+	cmd.Stderr = f.T.Output()
 	_, err := cmd.StdinPipe()
-	must(f.t, err)
+	harness.Must(f.T, err)
 	output, err := cmd.StdoutPipe()
-	must(f.t, err)
-	must(f.t, cmd.Start())
+	harness.Must(f.T, err)
+	harness.Must(f.T, cmd.Start())
 
 	line, _ := bufio.NewReader(output).ReadString('\n')
-	must(f.t, cmd.Process.Kill())
+	harness.Must(f.T, cmd.Process.Kill())
 	if err := cmd.Wait(); line != committedLine {
-		f.t.Fatalf("the writer said %q and ended with %v", line, err)
+		f.T.Fatalf("the writer said %q and ended with %v", line, err)
 	}
 }
 
@@ -111,59 +112,59 @@ func TestRedisWriterKilledBeforeItAnnounces(t *testing.T) {
 	t.Parallel()
 	t.Run("beside other instances", func(t *testing.T) {
 		t.Parallel()
-		f := newFleet(newDatabase(t))
-		a, b := f.start(), f.start(withTiers(querycache.SharedTier))
-		a.probe(t, readT).staysUntilHit("one")
-		b.probe(t, readT).staysUntilHit("one")
+		f := harness.NewFleet(harness.NewDatabase(t))
+		a, b := f.Start(), f.Start(harness.WithTiers(querycache.SharedTier))
+		a.Probe(t, harness.ReadT).StaysUntilHit("one")
+		b.Probe(t, harness.ReadT).StaysUntilHit("one")
 
-		f.killAfterCommit(setT("new"))
-		a.probe(t, readT).follows("new", stalenessBound)
-		b.probe(t, readT).follows("new", stalenessBound)
-		checkCooperation(t, "new", a, b)
+		killAfterCommit(f, harness.SetT("new"))
+		a.Probe(t, harness.ReadT).BecomesWithin("new", harness.DefaultMaxStaleness)
+		b.Probe(t, harness.ReadT).BecomesWithin("new", harness.DefaultMaxStaleness)
+		harness.CheckCooperation(t, "new", a, b)
 	})
 	t.Run("alone", func(t *testing.T) {
 		t.Parallel()
-		f := newFleet(newDatabase(t))
-		earlier := f.start(steady)
-		f.entryOf(earlier.probe(t, readT), "one")
-		must(t, earlier.cache.Close())
+		f := harness.NewFleet(harness.NewDatabase(t))
+		earlier := f.Start(harness.LongLease)
+		f.EntryOf(earlier.Probe(t, harness.ReadT), "one")
+		harness.Must(t, earlier.Cache.Close())
 
-		f.killAfterCommit(setT("new"))
-		later := f.start().probe(t, readT)
-		later.follows("new", stalenessBound)
-		later.staysUntilHit("new")
+		killAfterCommit(f, harness.SetT("new"))
+		later := f.Start().Probe(t, harness.ReadT)
+		later.BecomesWithin("new", harness.DefaultMaxStaleness)
+		later.StaysUntilHit("new")
 	})
 }
 
 func TestRedisBulkJob(t *testing.T) {
 	t.Parallel()
-	f := newFleet(newDatabase(t, `CREATE VIEW over_t AS TABLE t`), steady)
-	instances := []instance{f.start(), f.start(withTiers(querycache.SharedTier))}
+	f := harness.NewFleet(harness.NewDatabase(t, `CREATE VIEW over_t AS TABLE t`), harness.LongLease)
+	instances := []harness.Instance{f.Start(), f.Start(harness.WithTiers(querycache.SharedTier))}
 	tagged := querycache.Cacheable(t.Context(), querycache.Tags("import"))
-	outside := f.bare()
+	outside := f.Bare()
 
 	value := "one"
 	for _, job := range [][]string{{"tables", "t"}, {"tables", "public.t"}, {"tables", "over_t"}, {"tags", "import"}, {"all"}} {
 		for _, i := range instances {
-			i.probe(t, readT).under(tagged).staysUntilHit(value)
-			i.probe(t, readU).staysUntilHit("10")
+			i.Probe(t, harness.ReadT).Under(tagged).StaysUntilHit(value)
+			i.Probe(t, harness.ReadU).StaysUntilHit("10")
 		}
 		value = strings.Join(job, " ")
-		mustExec(t, outside, setT(value))
-		if output, err := f.child(job[0], job[1:]...).CombinedOutput(); err != nil {
+		harness.MustExec(t, outside, harness.SetT(value))
+		if output, err := childProcess(f, job[0], job[1:]...).CombinedOutput(); err != nil {
 			t.Fatalf("%s: %v\n%s", value, err, output)
 		}
 		for _, i := range instances {
-			i.probe(t, readT).under(tagged).comesToHit(value)
+			i.Probe(t, harness.ReadT).Under(tagged).EventuallyHits(value)
 			if job[0] != "all" {
-				i.probe(t, readU).hits("10")
+				i.Probe(t, harness.ReadU).Hits("10")
 			}
 		}
 	}
 
-	must(t, f.server.Stop())
+	harness.Must(t, f.RedisServer.Stop())
 	for _, job := range []string{"tables", "tags", "all"} {
-		if output, err := f.child(job, "t").CombinedOutput(); err == nil || !strings.Contains(string(output), "querycache:") {
+		if output, err := childProcess(f, job, "t").CombinedOutput(); err == nil || !strings.Contains(string(output), "querycache:") {
 			t.Errorf("%s without Redis: %v\n%s\nwant the cache's error", job, err, output)
 		}
 	}

@@ -8,30 +8,28 @@ import (
 	"testing"
 	"time"
 
-	"github.com/redis/go-redis/v9"
-
 	"github.com/querycache/querycache"
-	"github.com/querycache/querycache/providers/redisstore"
+	"github.com/querycache/querycache/integration/harness"
 )
 
 func TestStrictWriteIsSeenEverywhereAtOnce(t *testing.T) {
 	t.Parallel()
-	f := newFleet(newDatabase(t), strict)
-	slow, network := f.startProxied()
-	instances := []instance{f.start(), f.start(withTiers(querycache.MemoryTier)), f.start(withTiers(querycache.SharedTier)), slow}
+	f := harness.NewFleet(harness.NewDatabase(t), harness.Strict)
+	slow, network := f.StartProxied()
+	instances := []harness.Instance{f.Start(), f.Start(harness.WithTiers(querycache.MemoryTier)), f.Start(harness.WithTiers(querycache.SharedTier)), slow}
 	network.Delay(5 * time.Millisecond) // so that a write that did not wait would be seen not to
 
 	value := "one"
-	for name, write := range writeStyles {
+	for name, write := range harness.WriteStyles {
 		for n, writer := range instances {
 			for _, i := range instances {
-				i.probe(t, readT).staysUntilHit(value)
+				i.Probe(t, harness.ReadT).StaysUntilHit(value)
 			}
 			value = fmt.Sprint(name, " on ", n)
-			must(t, write(t.Context(), writer.pool, setT(value)))
-			slow.probe(t, readT).is(value)
+			harness.Must(t, write(t.Context(), writer.Pool, harness.SetT(value)))
+			slow.Probe(t, harness.ReadT).Is(value)
 			for _, i := range instances {
-				i.probe(t, readT).is(value)
+				i.Probe(t, harness.ReadT).Is(value)
 			}
 		}
 	}
@@ -39,57 +37,57 @@ func TestStrictWriteIsSeenEverywhereAtOnce(t *testing.T) {
 
 func TestStrictMemoryHitsNeedNoNetwork(t *testing.T) {
 	t.Parallel()
-	f := newFleet(newDatabase(t), strict, func(c *querycache.Config) { c.MaxStaleness = 4 * patience })
-	i, network := f.startProxied()
-	read := i.probe(t, readT)
-	read.fills("one")
+	f := harness.NewFleet(harness.NewDatabase(t), harness.Strict, func(c *querycache.Config) { c.MaxStaleness = 4 * harness.LongTimeout })
+	i, network := f.StartProxied()
+	read := i.Probe(t, harness.ReadT)
+	read.MissesThenHits("one")
 	network.Cut()
 	for range 100 {
-		i.hitsInMemory(read, "one")
+		i.HitsInMemory(read, "one")
 	}
 }
 
 func TestStrictWriteOutwaitsAnAbsentReader(t *testing.T) {
 	t.Parallel()
-	f := newFleet(newDatabase(t), strict)
-	writer := f.start()
-	mustExec(t, writer, setT("old"))
+	f := harness.NewFleet(harness.NewDatabase(t), harness.Strict)
+	writer := f.Start()
+	harness.MustExec(t, writer, harness.SetT("old"))
 
-	feed := &lossyFeed{}
-	deaf := f.openOn(feed.connect(t, f.server.Addr())).awaitLease(t)
-	deaf.probe(t, readT).staysUntilHit("old")
-	feed.losing.Store(true)
-	mustExec(t, writer, setT("unheard"))
-	deaf.probe(t, readT).is("unheard")
-	feed.losing.Store(false)
+	feed := &harness.LossyFeed{}
+	deaf := f.OpenOn(feed.Connect(t, f.RedisServer.Addr())).AwaitLease(t)
+	deaf.Probe(t, harness.ReadT).StaysUntilHit("old")
+	feed.Losing.Store(true)
+	harness.MustExec(t, writer, harness.SetT("unheard"))
+	deaf.Probe(t, harness.ReadT).Is("unheard")
+	feed.Losing.Store(false)
 
-	cutOff, network := f.startProxied()
-	cutOff.probe(t, readT).staysUntilHit("unheard")
+	cutOff, network := f.StartProxied()
+	cutOff.Probe(t, harness.ReadT).StaysUntilHit("unheard")
 	network.Hang()
-	mustExec(t, writer, setT("new"))
-	cutOff.probe(t, readT).passesThrough("new")
+	harness.MustExec(t, writer, harness.SetT("new"))
+	cutOff.Probe(t, harness.ReadT).PassesThrough("new")
 	network.Resume()
-	cutOff.probe(t, readT).staysUntilHit("new")
+	cutOff.Probe(t, harness.ReadT).StaysUntilHit("new")
 }
 
 func TestStrictWriteIsRefusedWithoutRedis(t *testing.T) {
 	t.Parallel()
-	f := newFleet(newDatabase(t), strict)
-	outside := f.bare().probe(t, readT)
-	i, network := f.startProxied()
+	f := harness.NewFleet(harness.NewDatabase(t), harness.Strict)
+	outside := f.Bare().Probe(t, harness.ReadT)
+	i, network := f.StartProxied()
 	i.SetMaxOpenConns(1)
 	network.Cut()
-	i.probe(t, readT).staysUntilMiss("one")
+	i.Probe(t, harness.ReadT).StaysUntilMiss("one")
 
-	for name, write := range writeStyles {
-		commits := i.server.count("commit")
-		checkOwnError(t, write(t.Context(), i.pool, setT(name)), querycache.ErrWriteRefused, "")
-		if i.server.count("commit") != commits {
+	for name, write := range harness.WriteStyles {
+		commits := i.Tracer.Count("commit")
+		harness.WantOwnError(t, write(t.Context(), i.Pool, harness.SetT(name)), querycache.ErrWriteRefused, "")
+		if i.Tracer.Count("commit") != commits {
 			t.Errorf("%s: the commit reached the server", name)
 		}
-		outside.is("one")
-		i.probe(t, readT).passesThrough("one")
-		if n := countBackends(t, "datname = $1 AND state LIKE 'idle in transaction%'", f.name); n != 0 {
+		outside.Is("one")
+		i.Probe(t, harness.ReadT).PassesThrough("one")
+		if n := harness.CountBackends(t, "datname = $1 AND state LIKE 'idle in transaction%'", f.Name); n != 0 {
 			t.Fatalf("%s: the refused transaction is still open", name)
 		}
 	}
@@ -100,25 +98,25 @@ func TestStrictWriteIsRefusedWithoutRedis(t *testing.T) {
 		`DROP TABLE t`,
 	} {
 		_, err := i.Exec(statement)
-		checkOwnError(t, err, querycache.ErrWriteRefused, "")
-		if i.server.count(statement) != 0 {
+		harness.WantOwnError(t, err, querycache.ErrWriteRefused, "")
+		if i.Tracer.Count(statement) != 0 {
 			t.Errorf("%s reached the server", statement)
 		}
 	}
-	_, err := mustPrepare(t, i.pool, `DELETE FROM t`).Exec()
-	checkOwnError(t, err, querycache.ErrWriteRefused, "")
-	outside.is("one")
+	_, err := harness.MustPrepare(t, i.Pool, `DELETE FROM t`).Exec()
+	harness.WantOwnError(t, err, querycache.ErrWriteRefused, "")
+	outside.Is("one")
 
 	// What writes nothing needs no announcement.
 	for _, name := range []string{"Exec", "BeginTx", "plain SQL"} {
-		if err := writeStyles[name](t.Context(), i.pool, readT); err != nil {
+		if err := harness.WriteStyles[name](t.Context(), i.Pool, harness.ReadT); err != nil {
 			t.Errorf("a read by %s: %v", name, err)
 		}
 	}
 
 	network.Resume()
-	writeOnceAccepted(t, i, setT("accepted"))
-	i.probe(t, readT).staysUntilHit("accepted")
+	writeOnceAccepted(t, i, harness.SetT("accepted"))
+	i.Probe(t, harness.ReadT).StaysUntilHit("accepted")
 }
 
 // A write that meets a fault before its instance has noticed is either refused or seen by all.
@@ -127,18 +125,18 @@ func TestStrictWriteJustAfterAFault(t *testing.T) {
 	for _, name := range []string{"Exec", "BeginTx"} {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
-			f := newFleet(newDatabase(t), strict)
-			reader := f.start()
-			writer, network := f.startProxied()
-			mustExec(t, writer, setT("old"))
-			reader.probe(t, readT).staysUntilHit("old")
+			f := harness.NewFleet(harness.NewDatabase(t), harness.Strict)
+			reader := f.Start()
+			writer, network := f.StartProxied()
+			harness.MustExec(t, writer, harness.SetT("old"))
+			reader.Probe(t, harness.ReadT).StaysUntilHit("old")
 
 			network.Cut()
-			if err := writeStyles[name](t.Context(), writer.pool, setT("new")); errors.Is(err, querycache.ErrWriteRefused) {
-				f.bare().probe(t, readT).is("old")
+			if err := harness.WriteStyles[name](t.Context(), writer.Pool, harness.SetT("new")); errors.Is(err, querycache.ErrWriteRefused) {
+				f.Bare().Probe(t, harness.ReadT).Is("old")
 			} else {
-				must(t, err)
-				reader.probe(t, readT).is("new")
+				harness.Must(t, err)
+				reader.Probe(t, harness.ReadT).Is("new")
 			}
 		})
 	}
@@ -146,43 +144,45 @@ func TestStrictWriteJustAfterAFault(t *testing.T) {
 
 func TestStrictWriteThatOutlastsItsLease(t *testing.T) {
 	t.Parallel()
-	f := newFleet(newDatabase(t), strict)
-	reader := f.start()
-	writer, network := f.startProxied()
+	f := harness.NewFleet(harness.NewDatabase(t), harness.Strict)
+	reader := f.Start()
+	writer, network := f.StartProxied()
 
-	unsent := writer.server.holdBefore(t, "UPDATE")
-	outcome := inBackground(t, func() error { return writeStyles["Exec"](context.Background(), writer.pool, setT("late")) })
-	unsent.await()
+	unsent := writer.Tracer.HoldBefore(t, "UPDATE")
+	outcome := harness.InBackground(t, func() error {
+		return harness.WriteStyles["Exec"](context.Background(), writer.Pool, harness.SetT("late"))
+	})
+	unsent.Await()
 	network.Cut()
-	writer.probe(t, readU).staysUntilMiss("10")
-	mustExec(t, reader, `UPDATE u SET n = 11`) // returns when the writer's lease is over
-	reader.probe(t, readT).staysUntilHit("one")
-	unsent.open()
+	writer.Probe(t, harness.ReadU).StaysUntilMiss("10")
+	harness.MustExec(t, reader, `UPDATE u SET n = 11`) // returns when the writer's lease is over
+	reader.Probe(t, harness.ReadT).StaysUntilHit("one")
+	unsent.Open()
 
 	err := outcome()
-	checkOwnError(t, err, querycache.ErrWriteUnannounced, "")
-	if errors.Is(err, querycache.ErrWriteRefused) || writer.server.count(setT("late")) != 1 {
-		t.Errorf("got %v after %d attempts, want one attempt and no refusal", err, writer.server.count(setT("late")))
+	harness.WantOwnError(t, err, querycache.ErrWriteUnannounced, "")
+	if errors.Is(err, querycache.ErrWriteRefused) || writer.Tracer.Count(harness.SetT("late")) != 1 {
+		t.Errorf("got %v after %d attempts, want one attempt and no refusal", err, writer.Tracer.Count(harness.SetT("late")))
 	}
-	writer.probe(t, readT).is("late")
+	writer.Probe(t, harness.ReadT).Is("late")
 	network.Resume()
-	reader.probe(t, readT).comesToHit("late")
+	reader.Probe(t, harness.ReadT).EventuallyHits("late")
 }
 
 func TestStrictWritersAtOnce(t *testing.T) {
 	t.Parallel()
-	f := newFleet(newDatabase(t), strict)
-	instances := []instance{f.start(), f.start(), f.start()}
+	f := harness.NewFleet(harness.NewDatabase(t), harness.Strict)
+	instances := []harness.Instance{f.Start(), f.Start(), f.Start()}
 
 	var writers []func() error
 	for n, writer := range instances {
 		reader := instances[(n+1)%len(instances)]
-		writers = append(writers, inBackground(t, func() error {
+		writers = append(writers, harness.InBackground(t, func() error {
 			for range 50 {
 				var wrote, saw int
 				if err := errors.Join(
 					writer.QueryRow(`UPDATE u SET n = n + 1 WHERE id = 1 RETURNING n`).Scan(&wrote),
-					reader.QueryRow(readU).Scan(&saw),
+					reader.QueryRow(harness.ReadU).Scan(&saw),
 				); err != nil {
 					return err
 				}
@@ -194,26 +194,9 @@ func TestStrictWritersAtOnce(t *testing.T) {
 		}))
 	}
 	for _, wait := range writers {
-		must(t, wait())
+		harness.Must(t, wait())
 	}
 	for _, i := range instances {
-		i.probe(t, readU).staysUntilHit(strconv.Itoa(10 + 50*len(instances)))
+		i.Probe(t, harness.ReadU).StaysUntilHit(strconv.Itoa(10 + 50*len(instances)))
 	}
-}
-
-// onStrictInstances gives each connection of a scenario an instance of its own.
-func onStrictInstances(client *redis.Client) topology {
-	return func(t testing.TB, dsn string, opts ...connOption) func(string) *pool {
-		// A database keeps its prefix from one scenario to the next, because writes wait
-		// in a new epoch. It has been emptied behind the cache's back.
-		store := func() *redisstore.Store { return redisstore.New(client, redisstore.Prefix(dsn)) }
-		must(t, newCache(t, sharing(store(), strict)).InvalidateAll(t.Context()))
-		return func(string) *pool {
-			return openInstance(t, dsn, store(), []setting{strict}, opts...).awaitLease(t).pool
-		}
-	}
-}
-
-func TestScenariosOnStrictInstances(t *testing.T) {
-	runScenarios(t, scenarioTopics(t), onStrictInstances(connectRedis(t, startRedis(t).Addr())))
 }

@@ -13,6 +13,8 @@ import (
 
 	"github.com/jackc/pgx/v5"
 	"github.com/jackc/pgx/v5/pgtype"
+
+	"github.com/querycache/querycache/integration/harness"
 )
 
 const keyedRows = `
@@ -110,30 +112,30 @@ const uuidTail = "000000-0000-0000-0000-000000000000'"
 
 // check uses the condition in a write and in a read, against literals on the other side. It
 // reports whether the condition finds a row, and whether the last row was kept apart both ways.
-func (k keyedCase) check(t *testing.T, c comparison) (finds, apart bool) {
+func (k keyedCase) check(t *testing.T, c harness.Comparison) (finds, apart bool) {
 	t.Helper()
 	read := "SELECT id, n FROM keyed WHERE " + k.condition + " ORDER BY id"
-	want, _ := c.query(t, read, k.args...)
-	if want.failed() {
+	want, _ := c.Query(t, read, k.args...)
+	if want.Failed() {
 		return false, false
 	}
 	// same compares one read with bare pgx, and reports whether it was a hit.
 	same := func(query string, args ...any) bool {
 		t.Helper()
-		before := c.wrapped.server.total()
+		before := c.Wrapped.Tracer.Total()
 		what := fmt.Sprintf("%s, for %s with %T%v,", query, k.condition, k.args[0], k.args)
-		wantSame(t, what, observe(c.wrapped.Query(query, args...)), observe(c.bare.Query(query, args...)))
-		return c.wrapped.server.total() == before
+		harness.WantSame(t, what, harness.Observe(c.Wrapped.Query(query, args...)), harness.Observe(c.Bare.Query(query, args...)))
+		return c.Wrapped.Tracer.Total() == before
 	}
 	var readKept, rowKept bool
 	for _, key := range keysOfRows[k.column] {
-		mustExec(t, c.wrapped, "UPDATE keyed SET n = n + 1 WHERE "+k.column+" = "+key)
+		harness.MustExec(t, c.Wrapped, "UPDATE keyed SET n = n + 1 WHERE "+k.column+" = "+key)
 		readKept = same(read, k.args...)
 	}
 	for _, key := range keysOfRows[k.column] {
 		same("SELECT n FROM keyed WHERE " + k.column + " = " + key)
 	}
-	mustExec(t, c.wrapped, "UPDATE keyed SET n = n + 1 WHERE "+k.condition, k.args...)
+	harness.MustExec(t, c.Wrapped, "UPDATE keyed SET n = n + 1 WHERE "+k.condition, k.args...)
 	for _, key := range keysOfRows[k.column] {
 		rowKept = same("SELECT n FROM keyed WHERE " + k.column + " = " + key)
 	}
@@ -142,10 +144,10 @@ func (k keyedCase) check(t *testing.T, c comparison) (finds, apart bool) {
 
 // checkKeyedCases wants right answers in every mode, and each case to find a row in some mode.
 func checkKeyedCases(t *testing.T, wantApart bool, groups ...[]keyedCase) {
-	d, cases := newDatabase(t, keyedRows), slices.Concat(groups...)
+	d, cases := harness.NewDatabase(t, keyedRows), slices.Concat(groups...)
 	found := make([]bool, len(cases))
-	inEveryMode(t, func(t *testing.T, mode connOption) {
-		c := d.compare(t, mode)
+	harness.InEveryMode(t, func(t *testing.T, mode harness.ConnOption) {
+		c := d.Compare(t, mode)
 		for i, k := range cases {
 			finds, apart := k.check(t, c)
 			if found[i] = found[i] || finds; finds && wantApart && !apart {
@@ -206,24 +208,24 @@ func TestUnusualArgumentsLeaveNothingStale(t *testing.T) {
 }
 
 func TestPreparedStatementsPinByEachCallsArguments(t *testing.T) {
-	p := newDatabase(t, manyRows).wrapped(cacheEverything())
+	p := harness.NewDatabase(t, manyRows).Wrapped(harness.CacheAll())
 	write, err := p.Prepare(writeByID)
-	must(t, err)
+	harness.Must(t, err)
 	defer write.Close()
 	for id := 1; id <= 3; id++ {
-		p.probe(t, readByID, id).fills("0")
+		p.Probe(t, readByID, id).MissesThenHits("0")
 	}
 
 	// The variable has moved on by the time of the commit.
 	tx, err := p.Begin()
-	must(t, err)
+	harness.Must(t, err)
 	id := 1
 	for ; id <= 2; id++ {
 		_, err := tx.Stmt(write).Exec(&id)
-		must(t, err)
+		harness.Must(t, err)
 	}
-	must(t, tx.Commit())
-	p.probe(t, readByID, 1).fills("1")
-	p.probe(t, readByID, 2).fills("1")
-	p.probe(t, readByID, 3).hits("0")
+	harness.Must(t, tx.Commit())
+	p.Probe(t, readByID, 1).MissesThenHits("1")
+	p.Probe(t, readByID, 2).MissesThenHits("1")
+	p.Probe(t, readByID, 3).Hits("0")
 }

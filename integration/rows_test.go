@@ -5,6 +5,8 @@ import (
 	"strconv"
 	"strings"
 	"testing"
+
+	"github.com/querycache/querycache/integration/harness"
 )
 
 const (
@@ -14,22 +16,22 @@ const (
 )
 
 func TestPerTableInvalidatesEveryRow(t *testing.T) {
-	d := newDatabase(t, manyRows)
-	config := cacheEverything()
+	d := harness.NewDatabase(t, manyRows)
+	config := harness.CacheAll()
 	config.PerTable = true
 	writes := 0
-	for name, write := range writeStyles {
+	for name, write := range harness.WriteStyles {
 		t.Run(name, func(t *testing.T) {
-			p := openPool(t, d.dsn(), newCache(t, config))
-			p.probe(t, readByID, 1).fills(strconv.Itoa(writes))
-			p.probe(t, readByID, 2).fills("0")
-			p.probe(t, readU).fills("10")
+			p := harness.OpenPool(t, d.DSN(), harness.NewCache(t, config))
+			p.Probe(t, readByID, 1).MissesThenHits(strconv.Itoa(writes))
+			p.Probe(t, readByID, 2).MissesThenHits("0")
+			p.Probe(t, harness.ReadU).MissesThenHits("10")
 
-			must(t, write(t.Context(), p, `UPDATE many SET n = n + 1 WHERE id = 1`))
+			harness.Must(t, write(t.Context(), p, `UPDATE many SET n = n + 1 WHERE id = 1`))
 			writes++
-			p.probe(t, readByID, 1).fills(strconv.Itoa(writes))
-			p.probe(t, readByID, 2).fills("0")
-			p.probe(t, readU).hits("10")
+			p.Probe(t, readByID, 1).MissesThenHits(strconv.Itoa(writes))
+			p.Probe(t, readByID, 2).MissesThenHits("0")
+			p.Probe(t, harness.ReadU).Hits("10")
 		})
 	}
 }
@@ -45,42 +47,42 @@ func TestTransactionOfManyKeys(t *testing.T) {
 		{"thousands of keys", 3000, 3000, false},
 	} {
 		t.Run(test.name, func(t *testing.T) {
-			p := newDatabase(t, manyRows).wrapped(cacheEverything())
+			p := harness.NewDatabase(t, manyRows).Wrapped(harness.CacheAll())
 			for id := 1; id <= test.keys; id++ {
-				p.probe(t, readByID, id).fills("0")
+				p.Probe(t, readByID, id).MissesThenHits("0")
 			}
-			untouched := p.probe(t, readByID, 5000)
-			untouched.fills("0")
-			p.probe(t, readT).fills("one")
-			p.probe(t, readU).fills("10")
-			p.probe(t, `SELECT count(*) FROM many WHERE id = 6000`).fills("0")
+			untouched := p.Probe(t, readByID, 5000)
+			untouched.MissesThenHits("0")
+			p.Probe(t, harness.ReadT).MissesThenHits("one")
+			p.Probe(t, harness.ReadU).MissesThenHits("10")
+			p.Probe(t, `SELECT count(*) FROM many WHERE id = 6000`).MissesThenHits("0")
 
 			tx, err := p.Begin()
-			must(t, err)
-			mustExec(t, tx, `UPDATE t SET v = 'first' WHERE id = 1`)
+			harness.Must(t, err)
+			harness.MustExec(t, tx, `UPDATE t SET v = 'first' WHERE id = 1`)
 			for i := range test.statements {
-				mustExec(t, tx, writeByID, 1+i%test.keys)
+				harness.MustExec(t, tx, writeByID, 1+i%test.keys)
 			}
-			mustExec(t, tx, `INSERT INTO many VALUES (6000, 0)`)
-			p.probe(t, readByID, 1).hits("0")
-			must(t, tx.Commit())
+			harness.MustExec(t, tx, `INSERT INTO many VALUES (6000, 0)`)
+			p.Probe(t, readByID, 1).Hits("0")
+			harness.Must(t, tx.Commit())
 
 			for id := 1; id <= test.keys; id++ {
-				p.probe(t, readByID, id).misses(strconv.Itoa(test.statements / test.keys))
+				p.Probe(t, readByID, id).Misses(strconv.Itoa(test.statements / test.keys))
 			}
-			p.probe(t, readT).fills("first")
-			p.probe(t, `SELECT count(*) FROM many WHERE id = 6000`).fills("1")
-			if hit := untouched.is("0"); test.keepsOthers && !hit {
+			p.Probe(t, harness.ReadT).MissesThenHits("first")
+			p.Probe(t, `SELECT count(*) FROM many WHERE id = 6000`).MissesThenHits("1")
+			if hit := untouched.Is("0"); test.keepsOthers && !hit {
 				t.Error("a row that was not written left the cache")
 			}
-			p.probe(t, readU).settles("10")
+			p.Probe(t, harness.ReadU).HitsOnSecondRead("10")
 		})
 	}
 }
 
 // The lengths lie around the points at which a list stops being followed value by value.
 func TestStatementOfManyKeys(t *testing.T) {
-	p := newDatabase(t, manyRows).wrapped(cacheEverything())
+	p := harness.NewDatabase(t, manyRows).Wrapped(harness.CacheAll())
 	for _, length := range []int{127, 128, 129, 130, 255, 256, 257, 3000} {
 		var ids []int
 		var args []any
@@ -89,22 +91,25 @@ func TestStatementOfManyKeys(t *testing.T) {
 			ids, args = append(ids, id), append(args, id)
 			literals, parameters = append(literals, strconv.Itoa(id)), append(parameters, fmt.Sprint("$", id))
 		}
-		for _, list := range []twinStatement{
+		for _, list := range []struct {
+			sql  string
+			args []any
+		}{
 			{sql: "id IN (" + strings.Join(literals, ", ") + ")"},
 			{sql: "id IN (" + strings.Join(parameters, ", ") + ")", args: args},
 			{sql: "id = ANY('{" + strings.Join(literals, ",") + "}')"},
 			{sql: "id = ANY($1)", args: []any{ids}},
 		} {
 			for _, id := range []int{length - 1, length} {
-				mustExec(t, p, `UPDATE many SET n = 0 WHERE n <> 0`)
-				sum := p.probe(t, "SELECT sum(n) FROM many WHERE "+list.sql, list.args...)
-				sum.fills("0")
-				mustExec(t, p, writeByID, id)
-				sum.fills("1")
+				harness.MustExec(t, p, `UPDATE many SET n = 0 WHERE n <> 0`)
+				sum := p.Probe(t, "SELECT sum(n) FROM many WHERE "+list.sql, list.args...)
+				sum.MissesThenHits("0")
+				harness.MustExec(t, p, writeByID, id)
+				sum.MissesThenHits("1")
 
-				p.probe(t, readByID, id).fills("1")
-				mustExec(t, p, "UPDATE many SET n = 0 WHERE n <> 0 AND "+list.sql, list.args...)
-				p.probe(t, readByID, id).fills("0")
+				p.Probe(t, readByID, id).MissesThenHits("1")
+				harness.MustExec(t, p, "UPDATE many SET n = 0 WHERE n <> 0 AND "+list.sql, list.args...)
+				p.Probe(t, readByID, id).MissesThenHits("0")
 			}
 		}
 	}
@@ -114,33 +119,33 @@ func TestOtherRowsHitWhileACommitIsInFlight(t *testing.T) {
 	const update = `UPDATE t SET v = 'new' WHERE id = 1`
 	for name, commits := range map[string]string{"Exec": update, "Query": update, "BeginTx": "commit", "plain SQL": "commit"} {
 		t.Run(name, func(t *testing.T) {
-			p := newDatabase(t).wrapped(cacheEverything())
-			written, other := p.probe(t, readT), p.probe(t, `SELECT v FROM t WHERE id = 2`)
-			all := p.probe(t, `SELECT min(v) FROM t`)
-			written.fills("one")
-			other.fills("two")
-			all.fills("one")
+			p := harness.NewDatabase(t).Wrapped(harness.CacheAll())
+			written, other := p.Probe(t, harness.ReadT), p.Probe(t, `SELECT v FROM t WHERE id = 2`)
+			all := p.Probe(t, `SELECT min(v) FROM t`)
+			written.MissesThenHits("one")
+			other.MissesThenHits("two")
+			all.MissesThenHits("one")
 
-			unsent, answered := p.server.holdBefore(t, commits), p.server.holdAfter(t, commits)
-			wait := inBackground(t, func() error { return writeStyles[name](t.Context(), p, update) })
-			unsent.await()
-			written.passesThrough("one")
-			all.passesThrough("one")
-			other.hits("two")
+			unsent, answered := p.Tracer.HoldBefore(t, commits), p.Tracer.HoldAfter(t, commits)
+			wait := harness.InBackground(t, func() error { return harness.WriteStyles[name](t.Context(), p, update) })
+			unsent.Await()
+			written.PassesThrough("one")
+			all.PassesThrough("one")
+			other.Hits("two")
 
-			unsent.open()
-			answered.await()
-			written.passesThrough("new")
-			all.passesThrough("new")
-			other.hits("two")
-			p.probe(t, `SELECT v FROM t WHERE id = 3`).fills("three")
+			unsent.Open()
+			answered.Await()
+			written.PassesThrough("new")
+			all.PassesThrough("new")
+			other.Hits("two")
+			p.Probe(t, `SELECT v FROM t WHERE id = 3`).MissesThenHits("three")
 
-			answered.open()
-			must(t, wait())
-			written.fills("new")
-			all.fills("new")
-			other.hits("two")
-			p.probe(t, `SELECT v FROM t WHERE id = 3`).hits("three")
+			answered.Open()
+			harness.Must(t, wait())
+			written.MissesThenHits("new")
+			all.MissesThenHits("new")
+			other.Hits("two")
+			p.Probe(t, `SELECT v FROM t WHERE id = 3`).Hits("three")
 		})
 	}
 }
@@ -160,14 +165,14 @@ func TestReadOvertakenByAWrite(t *testing.T) {
 		{"another row changes", readFound, `UPDATE t SET v = 'new' WHERE id = 2`, "three", true},
 	} {
 		t.Run(test.name, func(t *testing.T) {
-			p := newDatabase(t).wrapped(cacheEverything())
-			answered := p.server.holdAfter(t, test.read)
-			wait := inBackground(t, func() error { return p.QueryRow(test.read).Scan(new(string)) })
-			answered.await()
-			mustExec(t, p, test.write)
-			answered.open()
-			must(t, wait())
-			if hit := p.probe(t, test.read).is(test.want); hit != test.kept {
+			p := harness.NewDatabase(t).Wrapped(harness.CacheAll())
+			answered := p.Tracer.HoldAfter(t, test.read)
+			wait := harness.InBackground(t, func() error { return p.QueryRow(test.read).Scan(new(string)) })
+			answered.Await()
+			harness.MustExec(t, p, test.write)
+			answered.Open()
+			harness.Must(t, wait())
+			if hit := p.Probe(t, test.read).Is(test.want); hit != test.kept {
 				t.Errorf("hit = %t, want %t", hit, test.kept)
 			}
 		})
@@ -176,15 +181,15 @@ func TestReadOvertakenByAWrite(t *testing.T) {
 
 func TestCallerDoesNotJoinAReadThatAnInsertOvertook(t *testing.T) {
 	const read = `SELECT v FROM t WHERE id = 4`
-	p := newDatabase(t).wrapped(cacheEverything())
-	answered := p.server.holdAfter(t, read)
-	wait := inBackground(t, func() observation { return observe(p.Query(read)) })
-	answered.await()
-	mustExec(t, p, `INSERT INTO t SELECT 4, 'four'`)
-	p.probe(t, read).misses("four")
-	answered.open()
-	if first := wait(); first.failed() || len(first.Rows) != 0 {
+	p := harness.NewDatabase(t).Wrapped(harness.CacheAll())
+	answered := p.Tracer.HoldAfter(t, read)
+	wait := harness.InBackground(t, func() harness.Observation { return harness.Observe(p.Query(read)) })
+	answered.Await()
+	harness.MustExec(t, p, `INSERT INTO t SELECT 4, 'four'`)
+	p.Probe(t, read).Misses("four")
+	answered.Open()
+	if first := wait(); first.Failed() || len(first.Rows) != 0 {
 		t.Errorf("the first caller got %+v, want no rows", first)
 	}
-	p.probe(t, read).settles("four")
+	p.Probe(t, read).HitsOnSecondRead("four")
 }

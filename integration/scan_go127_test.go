@@ -16,19 +16,20 @@ import (
 	"github.com/jackc/pgx/v5/stdlib"
 
 	"github.com/querycache/querycache"
+	"github.com/querycache/querycache/integration/harness"
 )
 
 // scanned describes what scanning each row into a new value of that type gives.
 func scanned(t *testing.T, db *sql.DB, query string, into reflect.Type) (all []string) {
 	rows, err := db.QueryContext(t.Context(), query)
-	must(t, err)
+	harness.Must(t, err)
 	defer rows.Close()
 	for rows.Next() {
 		dest := reflect.New(into)
 		err := rows.Scan(dest.Interface())
 		all = append(all, fmt.Sprintf("%v, failed: %t", dest.Elem(), err != nil))
 	}
-	must(t, rows.Err())
+	harness.Must(t, rows.Err())
 	return all
 }
 
@@ -57,11 +58,11 @@ var directScans = []struct {
 }
 
 func TestScanningStraightIntoGoValues(t *testing.T) {
-	d := newDatabase(t)
-	inEveryMode(t, func(t *testing.T, mode connOption) {
-		bare, p := d.bare(mode), d.wrapped(cacheEverything(), mode)
+	d := harness.NewDatabase(t)
+	harness.InEveryMode(t, func(t *testing.T, mode harness.ConnOption) {
+		bare, p := d.Bare(mode), d.Wrapped(harness.CacheAll(), mode)
 		p.SetMaxIdleConns(0) // so that hits come on connections that have not been made
-		streaming := d.wrapped(querycache.Config{Policy: querycache.CacheAll(), MaxEntryBytes: 1}, mode)
+		streaming := d.Wrapped(querycache.Config{Policy: querycache.CacheAll(), MaxEntryBytes: 1}, mode)
 		for _, test := range directScans {
 			query := "SELECT " + test.expression + " FROM t ORDER BY id"
 			want := scanned(t, bare.DB, query, test.into)
@@ -70,7 +71,7 @@ func TestScanningStraightIntoGoValues(t *testing.T) {
 					t.Errorf("%s into %v: got %q, want %q", test.expression, test.into, got, want)
 				}
 			}
-			if n := p.server.count(query); n != 1 {
+			if n := p.Tracer.Count(query); n != 1 {
 				t.Errorf("%s reached the server %d times, want once", query, n)
 			}
 		}
@@ -78,10 +79,10 @@ func TestScanningStraightIntoGoValues(t *testing.T) {
 }
 
 func TestScanningARegisteredTypeOnAHit(t *testing.T) {
-	d := newDatabase(t, `CREATE TYPE mood AS ENUM ('low', 'high')`)
-	config, err := pgx.ParseConfig(d.dsn())
-	must(t, err)
-	cache := newCache(t, cacheEverything())
+	d := harness.NewDatabase(t, `CREATE TYPE mood AS ENUM ('low', 'high')`)
+	config, err := pgx.ParseConfig(d.DSN())
+	harness.Must(t, err)
+	cache := harness.NewCache(t, harness.CacheAll())
 	db := sql.OpenDB(cache.Connector(stdlib.GetConnector(*config, stdlib.OptionAfterConnect(func(ctx context.Context, conn *pgx.Conn) error {
 		types, err := conn.LoadTypes(ctx, []string{"mood", "_mood"})
 		conn.TypeMap().RegisterTypes(types)

@@ -3,11 +3,12 @@ package integration
 import (
 	"database/sql"
 	"runtime"
-	"slices"
 	"strings"
 	"testing"
 
 	"github.com/jackc/pgx/v5"
+
+	"github.com/querycache/querycache/integration/harness"
 )
 
 // A databaseShelf lends out databases, each to one borrower at a time, and
@@ -15,7 +16,7 @@ import (
 type databaseShelf chan shelvedDatabase
 
 type shelvedDatabase struct {
-	*database
+	*harness.Database
 	keeper *sql.DB // a single connection, which empties the database
 }
 
@@ -23,15 +24,15 @@ func newDatabaseShelf(t testing.TB) databaseShelf {
 	t.Helper()
 	shelf := make(databaseShelf, min(runtime.GOMAXPROCS(0), 8))
 	for range cap(shelf) {
-		d := newDatabase(t)
-		keeper := d.bare(inMode(pgx.QueryExecModeExec)).DB // DISCARD ALL drops prepared statements
+		d := harness.NewDatabase(t)
+		keeper := d.Bare(harness.InMode(pgx.QueryExecModeExec)).DB // DISCARD ALL drops prepared statements
 		keeper.SetMaxOpenConns(1)
 		shelf <- shelvedDatabase{d, keeper}
 	}
 	return shelf
 }
 
-// lend calls use with a database as newDatabase would return it. Whatever use
+// lend calls use with a database as NewDatabase would return it. Whatever use
 // registers with Cleanup on its testing.TB is cleaned up before lend returns.
 func (shelf databaseShelf) lend(t testing.TB, setup []string, use func(t testing.TB, dsn string)) {
 	t.Helper()
@@ -39,12 +40,12 @@ func (shelf databaseShelf) lend(t testing.TB, setup []string, use func(t testing
 	defer func() { shelf <- d }()
 	d.empty(t)
 	for _, statement := range setup {
-		mustExec(t, d.keeper, statement)
+		harness.MustExec(t, d.keeper, statement)
 	}
 
-	scope := &cleanupScope{TB: t}
-	defer scope.close()
-	use(scope, d.dsn())
+	scope := &harness.CleanupScope{TB: t}
+	defer scope.Close()
+	use(scope, d.DSN())
 }
 
 const dropEverything = `
@@ -60,8 +61,8 @@ const dropEverything = `
 func (d shelvedDatabase) empty(t testing.TB) {
 	t.Helper()
 	// A backend drops its temporary tables after its client has gone.
-	eventually(t, "the last borrower's backends are gone", func() (alone bool) {
-		must(t, d.keeper.QueryRow(`
+	harness.Eventually(t, "the last borrower's backends are gone", func() (alone bool) {
+		harness.Must(t, d.keeper.QueryRow(`
 			SELECT count(*) = 0 FROM pg_stat_activity
 			WHERE datname = current_database() AND backend_type = 'client backend' AND pid <> pg_backend_pid()`,
 		).Scan(&alone))
@@ -70,28 +71,14 @@ func (d shelvedDatabase) empty(t testing.TB) {
 
 	// A borrower that failed may have left prepared transactions, and their locks.
 	var rollbacks string
-	must(t, d.keeper.QueryRow(`
+	harness.Must(t, d.keeper.QueryRow(`
 		SELECT coalesce(string_agg(format(E'ROLLBACK PREPARED %L\n', gid), ''), '')
 		FROM pg_prepared_xacts WHERE database = current_database()`,
 	).Scan(&rollbacks))
 	for rollback := range strings.Lines(rollbacks) {
-		mustExec(t, d.keeper, rollback)
+		harness.MustExec(t, d.keeper, rollback)
 	}
 
-	mustExec(t, d.keeper, "DISCARD ALL")
-	mustExec(t, d.keeper, dropEverything+startingTables)
-}
-
-// A cleanupScope is a testing.TB whose cleanups run at close, not when the test ends.
-type cleanupScope struct {
-	testing.TB
-	cleanups []func()
-}
-
-func (s *cleanupScope) Cleanup(f func()) { s.cleanups = append(s.cleanups, f) }
-
-func (s *cleanupScope) close() {
-	for _, f := range slices.Backward(s.cleanups) {
-		f()
-	}
+	harness.MustExec(t, d.keeper, "DISCARD ALL")
+	harness.MustExec(t, d.keeper, dropEverything+harness.StartingTables)
 }

@@ -9,6 +9,8 @@ import (
 	"path/filepath"
 	"strings"
 	"testing"
+
+	"github.com/querycache/querycache/integration/harness"
 )
 
 // A scenario is a script in the language of testdata/scenarios/README.md.
@@ -79,7 +81,7 @@ func loadScenarios(t testing.TB, topic string) []scenario {
 	t.Helper()
 	path := filepath.Join(scenarioDir, topic+".txt")
 	text, err := os.ReadFile(path)
-	must(t, err)
+	harness.Must(t, err)
 	scenarios, err := parseScenarios(string(text))
 	if err != nil {
 		t.Fatalf("%s: %v", path, err)

@@ -9,20 +9,22 @@ import (
 	"testing"
 
 	"github.com/jackc/pgx/v5/pgconn"
+
+	"github.com/querycache/querycache/integration/harness"
 )
 
 // A topology opens pools on a database, and returns the function that says
 // which of them a scenario's named connection comes from.
-type topology func(t testing.TB, dsn string, opts ...connOption) func(conn string) *pool
+type topology func(t testing.TB, dsn string, opts ...harness.ConnOption) func(conn string) *harness.Pool
 
-func withoutCache(t testing.TB, dsn string, opts ...connOption) func(string) *pool {
-	p := openPool(t, dsn, nil, opts...)
-	return func(string) *pool { return p }
+func withoutCache(t testing.TB, dsn string, opts ...harness.ConnOption) func(string) *harness.Pool {
+	p := harness.OpenPool(t, dsn, nil, opts...)
+	return func(string) *harness.Pool { return p }
 }
 
-func throughOneCache(t testing.TB, dsn string, opts ...connOption) func(string) *pool {
-	p := openPool(t, dsn, newCache(t, cacheEverything()), opts...)
-	return func(string) *pool { return p }
+func throughOneCache(t testing.TB, dsn string, opts ...harness.ConnOption) func(string) *harness.Pool {
+	p := harness.OpenPool(t, dsn, harness.NewCache(t, harness.CacheAll()), opts...)
+	return func(string) *harness.Pool { return p }
 }
 
 // A reply is what came of sending a step's statement once.
@@ -44,10 +46,10 @@ func (r reply) String() string {
 type transcript [][]reply
 
 // play runs the scenario on an empty database.
-func (s scenario) play(t testing.TB, shelf databaseShelf, open topology, opts ...connOption) (replies transcript) {
+func (s scenario) play(t testing.TB, shelf databaseShelf, open topology, opts ...harness.ConnOption) (replies transcript) {
 	t.Helper()
 	shelf.lend(t, s.setup, func(t testing.TB, dsn string) {
-		ctx, cancel := context.WithTimeout(t.Context(), patience)
+		ctx, cancel := context.WithTimeout(t.Context(), harness.LongTimeout)
 		t.Cleanup(cancel)
 		poolOf := open(t, dsn, opts...)
 		players := map[string]*player{}
@@ -57,7 +59,7 @@ func (s scenario) play(t testing.TB, shelf databaseShelf, open topology, opts ..
 			}
 			replies = append(replies, players[step.conn].play(ctx, step))
 			if ctx.Err() != nil {
-				t.Fatalf("%v: still waiting after %v", step, patience)
+				t.Fatalf("%v: still waiting after %v", step, harness.LongTimeout)
 			}
 		}
 	})
@@ -66,16 +68,16 @@ func (s scenario) play(t testing.TB, shelf databaseShelf, open topology, opts ..
 
 // A player is one of a scenario's connections.
 type player struct {
-	server *tracer
+	server *harness.Tracer
 	conn   *sql.Conn
 	tx     *sql.Tx // nil outside begin ... commit
 }
 
-func newPlayer(ctx context.Context, t testing.TB, from *pool) *player {
+func newPlayer(ctx context.Context, t testing.TB, from *harness.Pool) *player {
 	t.Helper()
 	conn, err := from.Conn(ctx)
-	must(t, err)
-	p := &player{server: from.server, conn: conn}
+	harness.Must(t, err)
+	p := &player{server: from.Tracer, conn: conn}
 	t.Cleanup(func() {
 		if p.tx != nil {
 			_ = p.tx.Rollback() // the scenario is over, and Close would wait for it
@@ -88,9 +90,9 @@ func newPlayer(ctx context.Context, t testing.TB, from *pool) *player {
 func (p *player) play(ctx context.Context, step scenarioStep) []reply {
 	replies := make([]reply, scenarioVerbs[step.verb])
 	for i := range replies {
-		before := p.server.total()
+		before := p.server.Total()
 		rows, err := p.send(ctx, step)
-		r := reply{rows: rows, reached: p.server.total() > before}
+		r := reply{rows: rows, reached: p.server.Total() > before}
 		if serverErr, ok := errors.AsType[*pgconn.PgError](err); ok {
 			r.sqlState, r.message = serverErr.Code, err.Error()
 		} else if err != nil {
@@ -102,7 +104,7 @@ func (p *player) play(ctx context.Context, step scenarioStep) []reply {
 }
 
 func (p *player) send(ctx context.Context, step scenarioStep) (_ string, err error) {
-	var q querier = p.conn
+	var q harness.Querier = p.conn
 	if p.tx != nil {
 		q = p.tx
 	}
@@ -146,7 +148,7 @@ func (p *player) finish(end func(*sql.Tx) error) error {
 const everyRow = -1
 
 // renderQuery reads up to limit rows and spells out all that a caller could see of them.
-func renderQuery(ctx context.Context, q querier, limit int, query string, args ...any) (string, error) {
+func renderQuery(ctx context.Context, q harness.Querier, limit int, query string, args ...any) (string, error) {
 	rows, err := q.QueryContext(ctx, query, args...)
 	if err != nil {
 		return "", err

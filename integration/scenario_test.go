@@ -7,6 +7,8 @@ import (
 	"testing"
 
 	"github.com/jackc/pgx/v5"
+
+	"github.com/querycache/querycache/integration/harness"
 )
 
 var allScenariosInEveryMode = flag.Bool("scenarios.everymode", false,
@@ -27,12 +29,12 @@ func TestScenariosInOtherModes(t *testing.T) {
 		pgx.QueryExecModeExec,
 		pgx.QueryExecModeSimpleProtocol,
 	} {
-		t.Run(mode.String(), func(t *testing.T) { runScenarios(t, topics, throughOneCache, inMode(mode)) })
+		t.Run(mode.String(), func(t *testing.T) { runScenarios(t, topics, throughOneCache, harness.InMode(mode)) })
 	}
 }
 
 // runScenarios plays each scenario on bare pgx and on cached, and compares the two.
-func runScenarios(t *testing.T, topics []string, cached topology, opts ...connOption) {
+func runScenarios(t *testing.T, topics []string, cached topology, opts ...harness.ConnOption) {
 	shelf := newDatabaseShelf(t)
 	for _, topic := range topics {
 		for _, s := range loadScenarios(t, topic) {
@@ -91,8 +93,10 @@ func (s scenarioStep) demandsHit() bool { return s.verb == "warm" || s.verb == "
 // The runner is worth only as much as its power to fail.
 func TestScenarioRunnerFindsFaults(t *testing.T) {
 	// A cache for each connection, and nothing between them.
-	unconnectedCaches := func(t testing.TB, dsn string, opts ...connOption) func(string) *pool {
-		return func(string) *pool { return openPool(t, dsn, newCache(t, cacheEverything()), opts...) }
+	unconnectedCaches := func(t testing.TB, dsn string, opts ...harness.ConnOption) func(string) *harness.Pool {
+		return func(string) *harness.Pool {
+			return harness.OpenPool(t, dsn, harness.NewCache(t, harness.CacheAll()), opts...)
+		}
 	}
 	shelf := newDatabaseShelf(t)
 	for _, test := range []struct {
@@ -108,7 +112,7 @@ func TestScenarioRunnerFindsFaults(t *testing.T) {
 		{"a read TABLE t !! 42501", throughOneCache, "gave"},
 	} {
 		scenarios, err := parseScenarios("== faulty\n" + test.script)
-		must(t, err)
+		harness.Must(t, err)
 		s := scenarios[0]
 		bare := s.play(t, shelf, withoutCache)
 		found := append(s.flaws(bare), s.faults(s.play(t, shelf, test.cached), bare)...)

@@ -4,6 +4,8 @@ import (
 	"context"
 	"math/rand/v2"
 	"time"
+
+	"github.com/querycache/querycache/integration/harness"
 )
 
 // A soakFault strikes Redis or one member's way to it.
@@ -33,40 +35,40 @@ var soakFaults = []soakFault{
 		return m.network.Resume
 	}},
 	{"slow", nobody, func(_ *soak, m *soakMember) func() {
-		m.network.Delay(stalenessBound / 16)
+		m.network.Delay(harness.DefaultMaxStaleness / 16)
 		return m.network.Resume
 	}},
 	{"deaf", nobody, func(_ *soak, m *soakMember) func() {
-		m.feed.losing.Store(true)
-		return func() { m.feed.losing.Store(false) }
+		m.feed.Losing.Store(true)
+		return func() { m.feed.Losing.Store(false) }
 	}},
 	{"unsubscribed", nobody, func(s *soak, _ *soakMember) func() {
-		s.do("CLIENT", "KILL", "TYPE", "pubsub")
+		s.Do("CLIENT", "KILL", "TYPE", "pubsub")
 		return nil
 	}},
 	{"full", nobody, func(s *soak, _ *soakMember) func() {
-		s.do("CONFIG", "SET", "maxmemory", "1")
-		return func() { s.do("CONFIG", "SET", "maxmemory", "0") }
+		s.Do("CONFIG", "SET", "maxmemory", "1")
+		return func() { s.Do("CONFIG", "SET", "maxmemory", "0") }
 	}},
 	{"flushed", nobody, func(s *soak, _ *soakMember) func() {
-		s.do("FLUSHDB")
+		s.Do("FLUSHDB")
 		return nil
 	}},
 	{"evicted", nobody, func(s *soak, _ *soakMember) func() {
-		s.do("DEL", s.redis.RandomKey(s.t.Context()).Val())
+		s.Do("DEL", s.Redis.RandomKey(s.T.Context()).Val())
 		return nil
 	}},
 	{"metadata evicted", nobody, func(s *soak, _ *soakMember) func() {
-		s.do("DEL", metaKey)
+		s.Do("DEL", harness.MetaKey)
 		return nil
 	}},
 	{"down", everybody, func(s *soak, _ *soakMember) func() {
-		must(s.t, s.server.Stop())
-		return func() { must(s.t, s.server.Start()) }
+		harness.Must(s.T, s.RedisServer.Stop())
+		return func() { harness.Must(s.T, s.RedisServer.Start()) }
 	}},
 	{"restored", everybody, func(s *soak, _ *soakMember) func() {
-		s.do("SAVE")
-		return s.restart
+		s.Do("SAVE")
+		return s.Restart
 	}},
 }
 
@@ -74,11 +76,11 @@ var soakFaults = []soakFault{
 // member loses its messages meanwhile.
 func (s *soak) injectFault(ctx context.Context, random *rand.Rand) string {
 	fault, victim := soakFaults[random.IntN(len(soakFaults))], random.IntN(len(s.members))
-	length := time.Duration(random.Int64N(int64(2 * stalenessBound)))
+	length := time.Duration(random.Int64N(int64(2 * harness.DefaultMaxStaleness)))
 	if random.IntN(2) == 0 {
 		other := s.members[(victim+1)%len(s.members)]
-		other.feed.losing.Store(true)
-		defer other.feed.losing.Store(false)
+		other.feed.Losing.Store(true)
+		defer other.feed.Losing.Store(false)
 	}
 
 	started := time.Now()
@@ -89,7 +91,7 @@ func (s *soak) injectFault(ctx context.Context, random *rand.Rand) string {
 	for member, m := range s.members {
 		if fault.cutsOff == everybody || fault.cutsOff == theVictim && member == victim {
 			// A tag that nothing has shows when Redis takes the member's announcements again.
-			eventually(s.t, "the member is back in touch", func() bool { return m.cache.InvalidateTags(s.t.Context(), "unused") == nil })
+			harness.Eventually(s.T, "the member is back in touch", func() bool { return m.Cache.InvalidateTags(s.T.Context(), "unused") == nil })
 			s.ledger.noteOutage(outage{member, started, time.Now()})
 		}
 	}

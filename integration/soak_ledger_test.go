@@ -5,6 +5,8 @@ import (
 	"sync"
 	"testing"
 	"time"
+
+	"github.com/querycache/querycache/integration/harness"
 )
 
 // A ledger records a soak, and finds the reads that broke the guarantee.
@@ -65,7 +67,7 @@ func (l *ledger) dueLocked(w counterWrite, reader int, isStrict bool) time.Time 
 			inTouch = o.to
 		}
 	}
-	return inTouch.Add(stalenessBound)
+	return inTouch.Add(harness.DefaultMaxStaleness)
 }
 
 // audit counts the reads that missed a write which had returned, and describes those that had no right to.
@@ -95,7 +97,9 @@ func (l *ledger) audit(isStrict bool) (stale int, violations []string) {
 // The soak is worth only as much as its power to fail.
 func TestSoakLedgerFindsStaleReads(t *testing.T) {
 	start := time.Now()
-	at := func(bounds float64) time.Time { return start.Add(time.Duration(bounds * float64(stalenessBound))) }
+	at := func(bounds float64) time.Time {
+		return start.Add(time.Duration(bounds * float64(harness.DefaultMaxStaleness)))
+	}
 	const writer, other = 0, 1
 	for name, test := range map[string]struct {
 		reader           int

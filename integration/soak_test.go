@@ -12,6 +12,7 @@ import (
 	"time"
 
 	"github.com/querycache/querycache"
+	"github.com/querycache/querycache/integration/harness"
 	"github.com/querycache/querycache/internal/testserver"
 )
 
@@ -28,7 +29,7 @@ const soakCounters = len(soakWritePauses)
 
 // A soak is three instances that read and raise counters, each the only row of a table.
 type soak struct {
-	*fleet
+	*harness.Fleet
 	members []*soakMember
 	ledger  ledger
 
@@ -36,9 +37,9 @@ type soak struct {
 }
 
 type soakMember struct {
-	instance
+	harness.Instance
 	network *testserver.Proxy
-	feed    lossyFeed
+	feed    harness.LossyFeed
 }
 
 func TestSoak(t *testing.T) {
@@ -63,19 +64,19 @@ func newSoak(t *testing.T, isStrict bool) *soak {
 	for counter := range soakCounters {
 		setup = append(setup, fmt.Sprintf(`CREATE TABLE counter%d AS SELECT 0 AS n`, counter))
 	}
-	s := &soak{fleet: newFleet(newDatabase(t, setup...), func(c *querycache.Config) { c.Strict = isStrict })}
+	s := &soak{Fleet: harness.NewFleet(harness.NewDatabase(t, setup...), func(c *querycache.Config) { c.Strict = isStrict })}
 	for _, tiers := range []querycache.Tier{querycache.BothTiers, querycache.MemoryTier, querycache.SharedTier} {
-		m := &soakMember{network: s.proxy()}
-		m.instance = s.openOn(m.feed.connect(t, m.network.Addr()), withTiers(tiers)).awaitLease(t)
+		m := &soakMember{network: s.StartProxy()}
+		m.Instance = s.OpenOn(m.feed.Connect(t, m.network.Addr()), harness.WithTiers(tiers)).AwaitLease(t)
 		m.SetMaxIdleConns(soakCounters + 2)
 		s.members = append(s.members, m)
 	}
-	s.do("SAVE")
+	s.Do("SAVE")
 	return s
 }
 
 func (s *soak) run(random *rand.Rand) (faults map[string]int) {
-	ctx, cancel := context.WithTimeout(s.t.Context(), *soakTime)
+	ctx, cancel := context.WithTimeout(s.T.Context(), *soakTime)
 	var clients sync.WaitGroup
 	defer clients.Wait()
 	defer cancel()
@@ -83,7 +84,7 @@ func (s *soak) run(random *rand.Rand) (faults map[string]int) {
 		clients.Go(func() {
 			for pause(ctx, rand.N(2*meanPause)) {
 				if err := work(); err != nil {
-					s.t.Error(err)
+					s.T.Error(err)
 					return
 				}
 			}
@@ -97,7 +98,7 @@ func (s *soak) run(random *rand.Rand) (faults map[string]int) {
 	}
 
 	faults = map[string]int{}
-	for pause(ctx, time.Duration(random.Int64N(int64(2*stalenessBound)))) {
+	for pause(ctx, time.Duration(random.Int64N(int64(2*harness.DefaultMaxStaleness)))) {
 		faults[s.injectFault(ctx, random)]++
 	}
 	return faults
@@ -128,7 +129,7 @@ func (s *soak) readAll(member int) error {
 
 func (s *soak) raise(member, counter int) error {
 	write := counterWrite{member: member}
-	err := raiseCounter(s.members[member].pool, counter, &write.value)
+	err := raiseCounter(s.members[member].Pool, counter, &write.value)
 	write.returned = time.Now()
 	switch {
 	case errors.Is(err, querycache.ErrWriteRefused):
@@ -144,7 +145,7 @@ func (s *soak) raise(member, counter int) error {
 }
 
 // raiseCounter adds one, in a transaction or without.
-func raiseCounter(p *pool, counter int, value *int) error {
+func raiseCounter(p *harness.Pool, counter int, value *int) error {
 	statement := fmt.Sprintf(`UPDATE counter%d SET n = n + 1 RETURNING n`, counter)
 	if rand.N(2) == 0 {
 		return p.QueryRow(statement).Scan(value)
@@ -160,16 +161,16 @@ func raiseCounter(p *pool, counter int, value *int) error {
 }
 
 func (s *soak) judge(isStrict bool) {
-	t, outside := s.t, s.bare()
+	t, outside := s.T, s.Bare()
 	var committed, writes, asked int
 	for counter := range soakCounters {
 		var value int
-		must(t, outside.QueryRow(readCounter(counter)).Scan(&value))
+		harness.Must(t, outside.QueryRow(readCounter(counter)).Scan(&value))
 		committed, writes = committed+value, writes+len(s.ledger.writes[counter])
 		for _, m := range s.members {
-			asked += m.server.count(readCounter(counter))
-			m.probe(t, readCounter(counter)).follows(fmt.Sprint(value), stalenessBound)
-			m.probe(t, readCounter(counter)).staysUntilHit(fmt.Sprint(value))
+			asked += m.Tracer.Count(readCounter(counter))
+			m.Probe(t, readCounter(counter)).BecomesWithin(fmt.Sprint(value), harness.DefaultMaxStaleness)
+			m.Probe(t, readCounter(counter)).StaysUntilHit(fmt.Sprint(value))
 		}
 	}
 	reads := int(s.reads.Load())

@@ -1,77 +1,63 @@
 package integration
 
 import (
-	"context"
 	"database/sql"
 	"testing"
 
 	"github.com/jackc/pgx/v5"
 
 	"github.com/querycache/querycache"
+	"github.com/querycache/querycache/integration/harness"
 )
-
-func mustPrepare(t *testing.T, p *pool, query string) *sql.Stmt {
-	t.Helper()
-	stmt, err := p.PrepareContext(t.Context(), query)
-	must(t, err)
-	t.Cleanup(func() { _ = stmt.Close() })
-	return stmt
-}
-
-// through returns the same probe, sent through a statement prepared from its query.
-func (p probe) through(stmt *sql.Stmt, args ...any) probe {
-	p.row = func(ctx context.Context) *sql.Row { return stmt.QueryRowContext(ctx, args...) }
-	return p
-}
 
 func TestPreparedStatements(t *testing.T) {
 	const query = `SELECT v FROM t WHERE id = $1`
-	d := newDatabase(t)
-	inEveryMode(t, func(t *testing.T, mode connOption) {
-		c := d.compare(t, mode)
-		p := c.wrapped
-		mustExec(t, c.bare, `UPDATE t SET v = 'one' WHERE id = 1`)
-		read, bareRead := mustPrepare(t, p, query), mustPrepare(t, c.bare, query)
-		write := mustPrepare(t, p, `UPDATE t SET v = $1 WHERE id = 1 RETURNING v`)
-		first := p.probe(t, query).through(read, 1)
+	d := harness.NewDatabase(t)
+	harness.InEveryMode(t, func(t *testing.T, mode harness.ConnOption) {
+		c := d.Compare(t, mode)
+		p := c.Wrapped
+		harness.MustExec(t, c.Bare, `UPDATE t SET v = 'one' WHERE id = 1`)
+		read, bareRead := harness.MustPrepare(t, p, query), harness.MustPrepare(t, c.Bare, query)
+		write := harness.MustPrepare(t, p, `UPDATE t SET v = $1 WHERE id = 1 RETURNING v`)
+		first := p.Probe(t, query).Through(read, 1)
 
-		first.fills("one")
-		p.probe(t, query).through(read, 2).fills("two")
-		p.probe(t, readU).fills("10")
+		first.MissesThenHits("one")
+		p.Probe(t, query).Through(read, 2).MissesThenHits("two")
+		p.Probe(t, harness.ReadU).MissesThenHits("10")
 		for _, args := range [][]any{{1}, {3}, {}, {1, 2}, {"one"}} {
-			wantSame(t, "a prepared query", observe(read.Query(args...)), observe(bareRead.Query(args...)))
+			harness.WantSame(t, "a prepared query", harness.Observe(read.Query(args...)), harness.Observe(bareRead.Query(args...)))
 		}
 
 		_, err := write.Exec("by Exec")
-		must(t, err)
-		first.fills("by Exec")
+		harness.Must(t, err)
+		first.MissesThenHits("by Exec")
 
-		must(t, write.QueryRow("by Query").Scan(new(string)))
-		first.fills("by Query")
-		p.probe(t, readU).hits("10")
+		harness.Must(t, write.QueryRow("by Query").Scan(new(string)))
+		first.MissesThenHits("by Query")
+		p.Probe(t, harness.ReadU).Hits("10")
 	})
 }
 
 func TestPrepareFailsAsInBarePgx(t *testing.T) {
-	c := newDatabase(t).compare(t)
+	c := harness.NewDatabase(t).Compare(t)
 	for _, query := range []string{`SELEC 1`, `SELECT * FROM missing`, `SELECT 1; SELECT 2`} {
-		_, want := c.bare.Prepare(query)
-		_, got := c.wrapped.Prepare(query)
-		if want == nil || describeError(got) != describeError(want) {
+		_, want := c.Bare.Prepare(query)
+		_, got := c.Wrapped.Prepare(query)
+		if want == nil || harness.DescribeError(got) != harness.DescribeError(want) {
 			t.Errorf("preparing %q: got %v, want %v", query, got, want)
 		}
 	}
 }
 
 func TestMarkComesFromTheContextOfEachCall(t *testing.T) {
-	p := newDatabase(t).wrapped(querycache.Config{})
-	stmt, err := p.PrepareContext(querycache.Cacheable(t.Context()), readT)
-	must(t, err)
+	p := harness.NewDatabase(t).Wrapped(querycache.Config{})
+	stmt, err := p.PrepareContext(querycache.Cacheable(t.Context()), harness.ReadT)
+	harness.Must(t, err)
 	defer stmt.Close()
 
-	read := p.probe(t, readT).through(stmt)
-	read.passesThrough("one")
-	read.under(querycache.Cacheable(t.Context())).fills("one")
+	read := p.Probe(t, harness.ReadT).Through(stmt)
+	read.PassesThrough("one")
+	read.Under(querycache.Cacheable(t.Context())).MissesThenHits("one")
 }
 
 func TestPreparedStatementsInTransactions(t *testing.T) {
@@ -83,81 +69,81 @@ func TestPreparedStatementsInTransactions(t *testing.T) {
 		"rollback": {(*sql.Tx).Rollback, "one"},
 	} {
 		t.Run(name, func(t *testing.T) {
-			p := newDatabase(t).wrapped(cacheEverything())
-			read, write := mustPrepare(t, p, readT), mustPrepare(t, p, `UPDATE t SET v = $1 WHERE id = 1`)
-			outside := p.probe(t, readT).through(read)
-			outside.fills("one")
+			p := harness.NewDatabase(t).Wrapped(harness.CacheAll())
+			read, write := harness.MustPrepare(t, p, harness.ReadT), harness.MustPrepare(t, p, `UPDATE t SET v = $1 WHERE id = 1`)
+			outside := p.Probe(t, harness.ReadT).Through(read)
+			outside.MissesThenHits("one")
 
 			tx, err := p.Begin()
-			must(t, err)
-			inside := p.probe(t, readT).through(tx.Stmt(read))
-			inside.passesThrough("one")
+			harness.Must(t, err)
+			inside := p.Probe(t, harness.ReadT).Through(tx.Stmt(read))
+			inside.PassesThrough("one")
 			_, err = tx.Stmt(write).Exec("new")
-			must(t, err)
-			inside.passesThrough("new")
-			outside.hits("one")
+			harness.Must(t, err)
+			inside.PassesThrough("new")
+			outside.Hits("one")
 
-			must(t, tc.end(tx))
-			outside.settles(tc.want)
+			harness.Must(t, tc.end(tx))
+			outside.HitsOnSecondRead(tc.want)
 		})
 	}
 }
 
 func TestExecResultsMatchBarePgx(t *testing.T) {
-	d := newDatabase(t)
-	inEveryMode(t, func(t *testing.T, mode connOption) {
-		c := d.compare(t, mode)
-		c.cached(t, readT)
-		for _, query := range []string{``, readT, `UPDATE t SET v = v`, `DELETE FROM u WHERE false`, `SELECT 1; UPDATE u SET n = n`} {
-			wantSame(t, "Exec of "+query, observeExec(c.wrapped.Exec(query)), observeExec(c.bare.Exec(query)))
+	d := harness.NewDatabase(t)
+	harness.InEveryMode(t, func(t *testing.T, mode harness.ConnOption) {
+		c := d.Compare(t, mode)
+		c.Cached(t, harness.ReadT)
+		for _, query := range []string{``, harness.ReadT, `UPDATE t SET v = v`, `DELETE FROM u WHERE false`, `SELECT 1; UPDATE u SET n = n`} {
+			harness.WantSame(t, "Exec of "+query, harness.ObserveExec(c.Wrapped.Exec(query)), harness.ObserveExec(c.Bare.Exec(query)))
 		}
 	})
 }
 
 func TestSeveralStatementsInOneString(t *testing.T) {
-	d := newDatabase(t)
-	inEveryMode(t, func(t *testing.T, mode connOption) {
-		c := d.compare(t, mode)
-		p := c.wrapped
-		mustExec(t, c.bare, `UPDATE t SET v = 'one' WHERE id = 1; UPDATE u SET n = 10 WHERE id = 1`)
-		c.query(t, readT+"; "+readU)
-		c.query(t, readT+"; SELECT 1/0")
+	d := harness.NewDatabase(t)
+	harness.InEveryMode(t, func(t *testing.T, mode harness.ConnOption) {
+		c := d.Compare(t, mode)
+		p := c.Wrapped
+		harness.MustExec(t, c.Bare, `UPDATE t SET v = 'one' WHERE id = 1; UPDATE u SET n = 10 WHERE id = 1`)
+		c.Query(t, harness.ReadT+"; "+harness.ReadU)
+		c.Query(t, harness.ReadT+"; SELECT 1/0")
 
-		p.probe(t, readT).fills("one")
-		p.probe(t, readU).fills("10")
-		mustExec(t, p, `UPDATE t SET v = 'both' WHERE id = 1; SELECT 1; UPDATE u SET n = 11 WHERE id = 1`)
-		p.probe(t, readT).fills("both")
-		p.probe(t, readU).fills("11")
+		p.Probe(t, harness.ReadT).MissesThenHits("one")
+		p.Probe(t, harness.ReadU).MissesThenHits("10")
+		harness.MustExec(t, p, `UPDATE t SET v = 'both' WHERE id = 1; SELECT 1; UPDATE u SET n = 11 WHERE id = 1`)
+		p.Probe(t, harness.ReadT).MissesThenHits("both")
+		p.Probe(t, harness.ReadU).MissesThenHits("11")
 
 		// The write hides behind a result, and must run each time.
 		for _, want := range []string{"12", "13"} {
-			must(t, p.QueryRow(`SELECT 1; UPDATE u SET n = n + 1 WHERE id = 1`, pgx.QueryExecModeSimpleProtocol).Scan(new(int)))
-			p.probe(t, readU).fills(want)
+			harness.Must(t, p.QueryRow(`SELECT 1; UPDATE u SET n = n + 1 WHERE id = 1`, pgx.QueryExecModeSimpleProtocol).Scan(new(int)))
+			p.Probe(t, harness.ReadU).MissesThenHits(want)
 		}
-		p.probe(t, readT).hits("both")
+		p.Probe(t, harness.ReadT).Hits("both")
 	})
 }
 
 func TestOneTextPreparedUnderTwoPaths(t *testing.T) {
 	t.Parallel()
-	d := newDatabase(t, "CREATE EXTENSION citext; CREATE SCHEMA s; CREATE TABLE s.t AS SELECT 'one'::citext AS v")
-	onBothSides(t, cacheEverything(), func(t *testing.T, s side) {
+	d := harness.NewDatabase(t, "CREATE EXTENSION citext; CREATE SCHEMA s; CREATE TABLE s.t AS SELECT 'one'::citext AS v")
+	harness.OnBothSides(t, harness.CacheAll(), func(t *testing.T, s harness.Side) {
 		const query, enter = "SELECT count(*) FROM t WHERE v = $1", "SET search_path = s, public"
-		db := s.open(pqConnector(t, d.dsn()))
-		conn, other := pin(t, db), pin(t, db)
+		db := s.Open(harness.PqConnector(t, d.DSN()))
+		conn, other := harness.Pin(t, db), harness.Pin(t, db)
 		var last *sql.Stmt
 		for _, path := range []string{enter, "RESET search_path"} {
-			mustExec(t, conn, path)
+			harness.MustExec(t, conn, path)
 			stmt, err := conn.PrepareContext(t.Context(), query)
-			must(t, err)
+			harness.Must(t, err)
 			defer stmt.Close()
 			last = stmt
 		}
-		mustExec(t, conn, enter)
-		kept := s.ask(t.Context(), conn, query)
-		kept.probe = kept.probe.through(last, "ONE")
-		kept.is("0")
-		mustExec(t, other, enter)
-		s.ask(t.Context(), other, query, "ONE").settles("1")
+		harness.MustExec(t, conn, enter)
+		kept := s.Ask(t.Context(), conn, query)
+		kept = kept.Through(last, "ONE")
+		kept.Is("0")
+		harness.MustExec(t, other, enter)
+		s.Ask(t.Context(), other, query, "ONE").HitsOnSecondRead("1")
 	})
 }

@@ -4,18 +4,19 @@ import (
 	"testing"
 
 	"github.com/querycache/querycache"
+	"github.com/querycache/querycache/integration/harness"
 )
 
 func TestStatsCountWhatHappened(t *testing.T) {
-	p := newDatabase(t).wrapped(cacheEverything())
-	read := p.probe(t, readT)
+	p := harness.NewDatabase(t).Wrapped(harness.CacheAll())
+	read := p.Probe(t, harness.ReadT)
 
 	type counts struct{ hits, misses, bypasses, stores, invalidations, full, errors uint64 }
 	step := func(name string, want counts, action func()) {
 		t.Helper()
-		a := p.cache.Stats()
+		a := p.Cache.Stats()
 		action()
-		b := p.cache.Stats()
+		b := p.Cache.Stats()
 		got := counts{
 			b.Hits - a.Hits, b.Misses - a.Misses, b.Bypasses - a.Bypasses, b.Stores - a.Stores,
 			b.Invalidations - a.Invalidations, b.FullInvalidations - a.FullInvalidations, b.Errors - a.Errors,
@@ -25,13 +26,13 @@ func TestStatsCountWhatHappened(t *testing.T) {
 		}
 	}
 
-	step("a miss", counts{misses: 1, stores: 1}, func() { read.misses("one") })
-	step("two hits", counts{hits: 2}, func() { read.hits("one"); read.hits("one") })
-	step("a refused query", counts{bypasses: 1}, func() { read.under(querycache.NotCacheable(t.Context())).misses("one") })
-	step("a volatile query", counts{bypasses: 1}, func() { p.probe(t, `SELECT random()`).read() })
-	step("a write", counts{invalidations: 1}, func() { mustExec(t, p, `UPDATE t SET v = 'new'`) })
-	step("a read after it", counts{misses: 1, stores: 1}, func() { read.misses("new") })
-	step("a failing query", counts{misses: 1}, func() { observe(p.Query(`SELECT v::int FROM t`)) })
-	step("InvalidateTables", counts{invalidations: 1}, func() { must(t, p.cache.InvalidateTables(t.Context(), "t")) })
-	step("InvalidateAll", counts{invalidations: 1, full: 1}, func() { must(t, p.cache.InvalidateAll(t.Context())) })
+	step("a miss", counts{misses: 1, stores: 1}, func() { read.Misses("one") })
+	step("two hits", counts{hits: 2}, func() { read.Hits("one"); read.Hits("one") })
+	step("a refused query", counts{bypasses: 1}, func() { read.Under(querycache.NotCacheable(t.Context())).Misses("one") })
+	step("a volatile query", counts{bypasses: 1}, func() { p.Probe(t, `SELECT random()`).Read() })
+	step("a write", counts{invalidations: 1}, func() { harness.MustExec(t, p, `UPDATE t SET v = 'new'`) })
+	step("a read after it", counts{misses: 1, stores: 1}, func() { read.Misses("new") })
+	step("a failing query", counts{misses: 1}, func() { harness.Observe(p.Query(`SELECT v::int FROM t`)) })
+	step("InvalidateTables", counts{invalidations: 1}, func() { harness.Must(t, p.Cache.InvalidateTables(t.Context(), "t")) })
+	step("InvalidateAll", counts{invalidations: 1, full: 1}, func() { harness.Must(t, p.Cache.InvalidateAll(t.Context())) })
 }

@@ -7,112 +7,110 @@ import (
 	"time"
 
 	"github.com/querycache/querycache"
+	"github.com/querycache/querycache/integration/harness"
 )
 
 // brief is a timeout that is meant to run out. Only loads that a test holds back are given it.
 const brief = 20 * time.Millisecond
 
-// patient returns the same probe without timeouts.
-func (p probe) patient() probe { return p.with(querycache.SoftTimeout(0), querycache.HardTimeout(0)) }
-
 func TestTimeoutsServeStaleAndFinishInTheBackground(t *testing.T) {
 	t.Parallel()
 	for name, timeout := range map[string]querycache.Option{"soft": querycache.SoftTimeout(brief), "hard": querycache.HardTimeout(brief)} {
 		t.Run(name, func(t *testing.T) {
-			withOptions(t, func(t *testing.T, r rig) {
-				r.SetMaxOpenConns(1)
-				read := r.ask(readT)
-				read.patient().fills("one")
-				r.clock.advance(time.Minute)
-				r.writeUnseen(setT("unseen"))
+			harness.WithOptions(t, func(t *testing.T, fx harness.Fixture) {
+				fx.SetMaxOpenConns(1)
+				read := fx.Ask(harness.ReadT)
+				read.WithoutTimeouts().MissesThenHits("one")
+				fx.Clock.Advance(time.Minute)
+				fx.WriteOutside(harness.SetT("unseen"))
 
-				unlock := r.lock("t")
-				read.answers(querycache.EventStale, "one")
-				read.answers(querycache.EventStale, "one")
-				r.ask(readU).patient().fills("10") // the pool's one connection is free
+				unlock := fx.Lock("t")
+				read.Answers(querycache.EventStale, "one")
+				read.Answers(querycache.EventStale, "one")
+				fx.Ask(harness.ReadU).WithoutTimeouts().MissesThenHits("10") // the pool's one connection is free
 				unlock()
-				r.awaitEvents(querycache.EventStored, 3)
-				read.hits("unseen")
-				r.wantSent(readT, 2)
-			}, failingSafe(timeout)...)
+				fx.AwaitEvents(querycache.EventStored, 3)
+				read.Hits("unseen")
+				fx.WantSent(harness.ReadT, 2)
+			}, harness.FailingSafe(timeout)...)
 		})
 	}
 }
 
 func TestTimeoutsOnAHungServer(t *testing.T) {
 	t.Parallel()
-	r := newRig(t, failingSafe()...)
-	read := r.expired(readT, "one")
-	r.network.Hang()
-	read.with(querycache.SoftTimeout(brief)).answers(querycache.EventStale, "one")
-	r.ask(readU).with(querycache.HardTimeout(brief)).timesOut()
-	r.network.Resume()
-	r.awaitEvents(querycache.EventStored, 3)
-	read.hits("one")
-	r.ask(readU).hits("10")
+	fx := harness.NewFixture(t, harness.FailingSafe()...)
+	read := fx.Expired(harness.ReadT, "one")
+	fx.Proxy.Hang()
+	read.With(querycache.SoftTimeout(brief)).Answers(querycache.EventStale, "one")
+	fx.Ask(harness.ReadU).With(querycache.HardTimeout(brief)).TimesOut()
+	fx.Proxy.Resume()
+	fx.AwaitEvents(querycache.EventStored, 3)
+	read.Hits("one")
+	fx.Ask(harness.ReadU).Hits("10")
 }
 
 func TestSoftTimeoutWaitsWithNothingToServe(t *testing.T) {
 	t.Parallel()
-	r := newRig(t, failingSafe(querycache.SoftTimeout(time.Nanosecond))...)
-	r.ask(readT).fills("one")
-	mustExec(t, r, setT("new"))
-	r.ask(readT).fills("new")
+	fx := harness.NewFixture(t, harness.FailingSafe(querycache.SoftTimeout(time.Nanosecond))...)
+	fx.Ask(harness.ReadT).MissesThenHits("one")
+	harness.MustExec(t, fx, harness.SetT("new"))
+	fx.Ask(harness.ReadT).MissesThenHits("new")
 
-	r.clock.advance(time.Minute)
-	sending := r.server.holdBefore(t, readT)
-	r.ask(readT).answers(querycache.EventStale, "new")
-	sending.await()
-	mustExec(t, r, setT("newer"))
-	r.ask(readT).answers(querycache.EventMiss, "newer")
+	fx.Clock.Advance(time.Minute)
+	sending := fx.Tracer.HoldBefore(t, harness.ReadT)
+	fx.Ask(harness.ReadT).Answers(querycache.EventStale, "new")
+	sending.Await()
+	harness.MustExec(t, fx, harness.SetT("newer"))
+	fx.Ask(harness.ReadT).Answers(querycache.EventMiss, "newer")
 }
 
 func TestHardTimeoutWithoutFailSafe(t *testing.T) {
 	t.Parallel()
-	withOptions(t, func(t *testing.T, r rig) {
-		sending := r.server.holdBefore(t, readT)
-		r.ask(readT).timesOut()
-		r.ask(readT).timesOut() // as a waiter
-		sending.open()
-		r.awaitEvents(querycache.EventStored, 1)
-		r.ask(readT).hits("one")
-		r.wantSent(readT, 1)
+	harness.WithOptions(t, func(t *testing.T, fx harness.Fixture) {
+		sending := fx.Tracer.HoldBefore(t, harness.ReadT)
+		fx.Ask(harness.ReadT).TimesOut()
+		fx.Ask(harness.ReadT).TimesOut() // as a waiter
+		sending.Open()
+		fx.AwaitEvents(querycache.EventStored, 1)
+		fx.Ask(harness.ReadT).Hits("one")
+		fx.WantSent(harness.ReadT, 1)
 	}, querycache.HardTimeout(brief))
 }
 
 func TestTimeoutsCancelALoadThatCannotMove(t *testing.T) {
 	t.Parallel()
-	r := newRig(t, failingSafe()...)
-	r.ctx = querycache.Scope(r.ctx, "tenant")
-	read := r.expired(readT, "one")
-	unlock := r.lock("t, u")
-	read.with(querycache.SoftTimeout(brief)).answers(querycache.EventStale, "one")
-	r.ask(readU).with(querycache.HardTimeout(brief)).timesOut()
+	fx := harness.NewFixture(t, harness.FailingSafe()...)
+	fx.Ctx = querycache.Scope(fx.Ctx, "tenant")
+	read := fx.Expired(harness.ReadT, "one")
+	unlock := fx.Lock("t, u")
+	read.With(querycache.SoftTimeout(brief)).Answers(querycache.EventStale, "one")
+	fx.Ask(harness.ReadU).With(querycache.HardTimeout(brief)).TimesOut()
 	unlock()
-	r.ask(readU).fills("10")
+	fx.Ask(harness.ReadU).MissesThenHits("10")
 }
 
 func TestLoadOutlivesACancelledCaller(t *testing.T) {
 	t.Parallel()
-	r := newRig(t, querycache.HardTimeout(patience))
+	fx := harness.NewFixture(t, querycache.HardTimeout(harness.LongTimeout))
 	ctx, cancel := context.WithCancel(t.Context())
-	sending := r.server.holdBefore(t, readT)
-	caller := inBackground(t, r.ask(readT).under(ctx).try)
-	sending.await()
+	sending := fx.Tracer.HoldBefore(t, harness.ReadT)
+	caller := harness.InBackground(t, fx.Ask(harness.ReadT).Under(ctx).Try)
+	sending.Await()
 	cancel()
-	if err := caller().err; !errors.Is(err, context.Canceled) {
+	if err := caller().Err; !errors.Is(err, context.Canceled) {
 		t.Errorf("the caller got %v", err)
 	}
-	sending.open()
-	r.awaitEvents(querycache.EventStored, 1)
-	r.ask(readT).hits("one")
+	sending.Open()
+	fx.AwaitEvents(querycache.EventStored, 1)
+	fx.Ask(harness.ReadT).Hits("one")
 }
 
 func TestAnswersUnderHardTimeoutMatchBarePgx(t *testing.T) {
 	t.Parallel()
-	config := cachingAll(querycache.HardTimeout(patience))
+	config := harness.CacheAll(querycache.HardTimeout(harness.LongTimeout))
 	config.MaxEntryBytes = 4096
-	r := newDatabase(t).rig(t, config)
+	fx := harness.NewDatabase(t).Fixture(t, config)
 	for _, ctx := range []context.Context{t.Context(), querycache.Scope(t.Context(), "on its own connection")} {
 		for _, query := range []string{
 			`SELECT * FROM t ORDER BY id`,
@@ -122,8 +120,8 @@ func TestAnswersUnderHardTimeoutMatchBarePgx(t *testing.T) {
 			`SELECT 'x'::int FROM t`,
 			`SELECT v FROM t WHERE id = $1`,
 		} {
-			wantSame(t, query, observe(r.QueryContext(ctx, query)), observe(r.unseen.Query(query)))
+			harness.WantSame(t, query, harness.Observe(fx.QueryContext(ctx, query)), harness.Observe(fx.Outside.Query(query)))
 		}
-		r.ask(`SELECT * FROM (SELECT v FROM t) AS s ORDER BY 1`).under(ctx).fills("one")
+		fx.Ask(`SELECT * FROM (SELECT v FROM t) AS s ORDER BY 1`).Under(ctx).MissesThenHits("one")
 	}
 }

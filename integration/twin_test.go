@@ -7,6 +7,8 @@ import (
 	"testing"
 
 	"pgregory.net/rapid"
+
+	"github.com/querycache/querycache/integration/harness"
 )
 
 // TestTwin plays random scenarios on bare pgx and through the cache. By default
@@ -84,6 +86,6 @@ func defaultRapidFlag(t *testing.T, name, value string) {
 	if given {
 		return
 	}
-	must(t, f.Value.Set(value))
-	t.Cleanup(func() { must(t, f.Value.Set(f.DefValue)) })
+	harness.Must(t, f.Value.Set(value))
+	t.Cleanup(func() { harness.Must(t, f.Value.Set(f.DefValue)) })
 }

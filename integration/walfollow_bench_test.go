@@ -8,37 +8,38 @@ import (
 	"time"
 
 	"github.com/querycache/querycache"
+	"github.com/querycache/querycache/integration/harness"
 )
 
 // BenchmarkFollowerLatency measures the time from the return of an outside commit until a read
 // that was cached gives the new value.
 func BenchmarkFollowerLatency(b *testing.B) {
-	measure := func(b *testing.B, s *site, i instance) {
-		row, value := i.probe(b, readT), "one"
+	measure := func(b *testing.B, pub *harness.Publisher, i harness.Instance) {
+		row, value := i.Probe(b, harness.ReadT), "one"
 		var latencies []time.Duration
 		for b.Loop() {
-			row.comesToHit(value)
+			row.EventuallyHits(value)
 			value = strconv.Itoa(len(latencies))
-			mustExec(b, s.outside, `UPDATE t SET v = $1 WHERE id = 1`, value)
+			harness.MustExec(b, pub.Outside, `UPDATE t SET v = $1 WHERE id = 1`, value)
 			committed := time.Now()
-			for got, _ := row.read(); got != value; got, _ = row.read() {
-				if runtime.Gosched(); time.Since(committed) > patience {
+			for got, _ := row.Read(); got != value; got, _ = row.Read() {
+				if runtime.Gosched(); time.Since(committed) > harness.LongTimeout {
 					b.Fatal("the write was not followed")
 				}
 			}
 			latencies = append(latencies, time.Since(committed))
 		}
-		reportLatencies(b, latencies)
+		harness.ReportLatencies(b, latencies)
 	}
 	b.Run("on its instance", func(b *testing.B) {
-		s := startSite(b)
-		i, _ := s.follow(s.config(0))
-		measure(b, s, i)
+		pub := harness.StartPublisher(b)
+		i, _ := pub.Follow(pub.FollowerConfig(0))
+		measure(b, pub, i)
 	})
 	b.Run("on another", func(b *testing.B) {
-		s, shared := startSite(b), onRedis(b, startRedis(b).Addr())
-		s.follow(s.config(0), shared)
-		measure(b, s, s.open(shared))
+		pub, shared := harness.StartPublisher(b), onRedis(b, harness.StartRedis(b).Addr())
+		pub.Follow(pub.FollowerConfig(0), shared)
+		measure(b, pub, pub.Open(shared))
 	})
 }
 
@@ -48,16 +49,16 @@ func BenchmarkFollowerLatency(b *testing.B) {
 func BenchmarkFollowerHitRate(b *testing.B) {
 	const keys, operations = 10_000, 200_000
 	play := func(b *testing.B, followed, outside bool) {
-		s := startSite(b)
-		s.exec(`CREATE TABLE items (id bigint PRIMARY KEY, stock int); ALTER PUBLICATION cached ADD TABLE items`)
-		mustExec(b, s.outside, `INSERT INTO items SELECT n, 0 FROM generate_series(0, $1::int) n`, keys-1)
-		i := s.open(func(c *querycache.Config) { c.OnEvent, c.SchemaInterval = nil, 0 })
+		pub := harness.StartPublisher(b)
+		pub.Exec(`CREATE TABLE items (id bigint PRIMARY KEY, stock int); ALTER PUBLICATION cached ADD TABLE items`)
+		harness.MustExec(b, pub.Outside, `INSERT INTO items SELECT n, 0 FROM generate_series(0, $1::int) n`, keys-1)
+		i := pub.Open(func(c *querycache.Config) { c.OnEvent, c.SchemaInterval = nil, 0 })
 		if followed {
-			startFollower(b, i.cache, s.config(0))
+			harness.StartFollower(b, i.Cache, pub.FollowerConfig(0))
 		}
-		writer := i.pool
+		writer := i.Pool
 		if outside {
-			writer = s.outside
+			writer = pub.Outside
 		}
 		random := rand.New(rand.NewPCG(1, 2))
 		popular := rand.NewZipf(random, 1.01, 1, keys-1)
@@ -66,12 +67,12 @@ func BenchmarkFollowerHitRate(b *testing.B) {
 		for range operations {
 			key := int(popular.Uint64())
 			if random.Float64() < 0.05 {
-				mustExec(b, writer, `UPDATE items SET stock = stock + 1 WHERE id = $1`, key)
+				harness.MustExec(b, writer, `UPDATE items SET stock = stock + 1 WHERE id = $1`, key)
 				stock[key]++
 				continue
 			}
 			var got int
-			must(b, i.QueryRowContext(b.Context(), `SELECT stock FROM items WHERE id = $1`, key).Scan(&got))
+			harness.Must(b, i.QueryRowContext(b.Context(), `SELECT stock FROM items WHERE id = $1`, key).Scan(&got))
 			if reads++; got != stock[key] {
 				stale++
 			}
@@ -79,7 +80,7 @@ func BenchmarkFollowerHitRate(b *testing.B) {
 		if stale > 0 && !outside {
 			b.Fatalf("%v reads missed a write through the wrapper", stale)
 		}
-		hits := float64(i.cache.Stats().Hits)
+		hits := float64(i.Cache.Stats().Hits)
 		b.ReportMetric(100*hits/reads, "hit-%")
 		b.ReportMetric(100*(hits-stale)/reads, "fresh-hit-%")
 	}

@@ -7,6 +7,8 @@ import (
 	"testing"
 
 	"github.com/jackc/pgx/v5"
+
+	"github.com/querycache/querycache/integration/harness"
 )
 
 // A loggedChange is a write from outside, with the reads that it must invalidate and those that
@@ -24,35 +26,35 @@ func readK(condition string) string {
 }
 
 // checkChanges makes each change in turn, and compares the cache's answers with the database's.
-func (s *site) checkChanges(i instance, changes ...loggedChange) {
-	s.t.Helper()
+func checkChanges(pub *harness.Publisher, i harness.Instance, changes ...loggedChange) {
+	pub.T.Helper()
 	for _, c := range changes {
-		s.checkChange(i, c, func() { s.exec(c.write) })
+		checkChange(pub, i, c, func() { pub.Exec(c.write) })
 	}
-	if i.cache.Stats().FullInvalidations > 0 {
-		s.t.Error("everything was invalidated")
+	if i.Cache.Stats().FullInvalidations > 0 {
+		pub.T.Error("everything was invalidated")
 	}
 }
 
-func (s *site) checkChange(i instance, c loggedChange, write func()) {
-	s.t.Helper()
-	s.t.Log(c.write)
+func checkChange(pub *harness.Publisher, i harness.Instance, c loggedChange, write func()) {
+	pub.T.Helper()
+	pub.T.Log(c.write)
 	before := map[string]string{}
 	for _, condition := range slices.Concat(c.changed, c.kept) {
-		before[condition] = s.value(readK(condition))
-		i.probe(s.t, readK(condition)).settles(before[condition])
+		before[condition] = pub.Value(readK(condition))
+		i.Probe(pub.T, readK(condition)).HitsOnSecondRead(before[condition])
 	}
 	write()
-	s.catchUp(i)
+	pub.CatchUp(i)
 	for _, condition := range c.changed {
-		want := s.value(readK(condition))
+		want := pub.Value(readK(condition))
 		if want == before[condition] {
-			s.t.Fatalf("the write does not change the answer for %s", condition)
+			pub.T.Fatalf("the write does not change the answer for %s", condition)
 		}
-		i.probe(s.t, readK(condition)).fills(want)
+		i.Probe(pub.T, readK(condition)).MissesThenHits(want)
 	}
 	for _, condition := range c.kept {
-		i.probe(s.t, readK(condition)).hits(s.value(readK(condition)))
+		i.Probe(pub.T, readK(condition)).Hits(pub.Value(readK(condition)))
 	}
 }
 
@@ -67,7 +69,7 @@ const publishedK = `
 func ownerIs(n int) string { return fmt.Sprintf("owner = '%s%d'", strings.Repeat("A", 31), n) }
 
 func TestFollowerInvalidatesByRow(t *testing.T) {
-	server := parallelSite(t)
+	server := harness.ParallelPublisher(t)
 	// What keeps its hits depends on the old values that the log has.
 	for identity, kept := range map[string][]string{
 		"DEFAULT":                where("id = 9"),
@@ -75,10 +77,10 @@ func TestFollowerInvalidatesByRow(t *testing.T) {
 		"FULL":                   where("id = 9", "code = 'c9'", ownerIs(9)),
 	} {
 		t.Run(identity, func(t *testing.T) {
-			s := server.neighbour(t, publishedK, `ALTER TABLE k REPLICA IDENTITY `+identity)
-			i, _ := s.follow(s.config(ampleLag))
-			kept := append(kept, readT, readU)
-			s.checkChanges(i, []loggedChange{
+			pub := server.NewDatabase(t, publishedK, `ALTER TABLE k REPLICA IDENTITY `+identity)
+			i, _ := pub.Follow(pub.FollowerConfig(harness.LongLag))
+			kept := append(kept, harness.ReadT, harness.ReadU)
+			checkChanges(pub, i, []loggedChange{
 				{`INSERT INTO k VALUES (10, 'c10', NULL, 'new')`, where("id = 10", "code = 'c10'", "true"), where("id = 9", "code = 'c9'", ownerIs(9))},
 				{`UPDATE k SET v = 'new' WHERE id = 1`, where("id = 1", "code = 'c1'", ownerIs(1), "id IN (1, 9)", "id < 5"), kept},
 				{`UPDATE k SET id = 20 WHERE id = 2`, where("id = 2", "id = 20", "code = 'c2'", ownerIs(2)), kept},
@@ -89,33 +91,33 @@ func TestFollowerInvalidatesByRow(t *testing.T) {
 				{`INSERT INTO k VALUES (7, 'x') ON CONFLICT (id) DO UPDATE SET v = 'upsert'`, where("id = 7", "code = 'c7'"), kept},
 				{`BEGIN; DELETE FROM k; ROLLBACK`, nil, append(kept, "true")},
 				{`BEGIN; UPDATE k SET v = 'kept' WHERE id = 8; SAVEPOINT s; DELETE FROM k; ROLLBACK TO s; COMMIT`, where("id = 8"), kept},
-				{`TRUNCATE k`, where("id = 9", "code = 'c9'", ownerIs(9), "true"), where(readT, readU)},
+				{`TRUNCATE k`, where("id = 9", "code = 'c9'", ownerIs(9), "true"), where(harness.ReadT, harness.ReadU)},
 			}...)
-			i.wantNoReport(t)
+			i.WantNoReport(t)
 		})
 	}
 }
 
 func TestFollowerSeesEveryKindOfWrite(t *testing.T) {
-	server := parallelSite(t)
+	server := harness.ParallelPublisher(t)
 	run := func(name, setup string, changes ...loggedChange) {
 		t.Run(name, func(t *testing.T) {
-			s := server.neighbour(t, publishedK, setup)
-			i, _ := s.follow(s.config(ampleLag))
-			s.checkChanges(i, changes...)
-			i.wantNoReport(t)
+			pub := server.NewDatabase(t, publishedK, setup)
+			i, _ := pub.Follow(pub.FollowerConfig(harness.LongLag))
+			checkChanges(pub, i, changes...)
+			i.WantNoReport(t)
 		})
 	}
 	t.Run("COPY", func(t *testing.T) {
-		s := server.neighbour(t, publishedK)
-		i, _ := s.follow(s.config(ampleLag))
-		conn, err := pgx.Connect(t.Context(), s.server.DSN(s.name))
-		must(t, err)
+		pub := server.NewDatabase(t, publishedK)
+		i, _ := pub.Follow(pub.FollowerConfig(harness.LongLag))
+		conn, err := pgx.Connect(t.Context(), pub.Server.DSN(pub.Name))
+		harness.Must(t, err)
 		defer conn.Close(t.Context())
-		c := loggedChange{`COPY k (id, code, v) FROM STDIN`, where("id = 10", "code = 'c11'", "true"), where("id = 9", readT)}
-		s.checkChange(i, c, func() {
+		c := loggedChange{`COPY k (id, code, v) FROM STDIN`, where("id = 10", "code = 'c11'", "true"), where("id = 9", harness.ReadT)}
+		checkChange(pub, i, c, func() {
 			_, err := conn.PgConn().CopyFrom(t.Context(), strings.NewReader("10\tc10\tv\n11\tc11\tv\n"), c.write)
-			must(t, err)
+			harness.Must(t, err)
 		})
 	})
 	run("two phases", `SELECT`,
@@ -123,18 +125,18 @@ func TestFollowerSeesEveryKindOfWrite(t *testing.T) {
 		loggedChange{`COMMIT PREPARED 'p'`, where("id = 1"), where("id = 2")})
 	run("cascades", `ALTER TABLE k ADD parent int REFERENCES u ON DELETE CASCADE; UPDATE k SET parent = id WHERE id < 3; CREATE VIEW over_k AS TABLE k`,
 		loggedChange{`DELETE FROM u WHERE id = 1`, where("id = 1", `SELECT count(*) FROM over_k`), where("id = 2")},
-		loggedChange{`TRUNCATE u CASCADE`, where("id = 2"), where(readT)})
+		loggedChange{`TRUNCATE u CASCADE`, where("id = 2"), where(harness.ReadT)})
 	run("a key that is stored out of line", `ALTER TABLE k ALTER code SET STORAGE EXTERNAL, REPLICA IDENTITY USING INDEX k_code_key;
 		UPDATE k SET code = repeat('x', 2500) WHERE id = 1`,
-		loggedChange{`UPDATE k SET v = 'new' WHERE id = 1`, where("code = '" + strings.Repeat("x", 2500) + "'"), where(readT)})
+		loggedChange{`UPDATE k SET v = 'new' WHERE id = 1`, where("code = '" + strings.Repeat("x", 2500) + "'"), where(harness.ReadT)})
 	run("a key that the log leaves out", `ALTER TABLE k ADD twice int GENERATED ALWAYS AS (2 * id) STORED UNIQUE`,
 		loggedChange{`INSERT INTO k VALUES (10, 'c10', NULL, 'new')`, where("twice = 20"), where("id = 9")},
 		loggedChange{`UPDATE k SET id = 11 WHERE id = 1`, where("twice = 2", "twice = 22"), where("id = 9")})
 	run("a list of columns", `ALTER PUBLICATION cached SET TABLE barrier, k (id)`,
 		loggedChange{`UPDATE k SET v = 'new' WHERE id = 1`, where("id = 1", "code = 'c1'"), where("id = 9")})
 	run("no key", `DROP TABLE k; CREATE TABLE k (id int, v text); ALTER TABLE k REPLICA IDENTITY FULL; ALTER PUBLICATION cached ADD TABLE k`,
-		loggedChange{`INSERT INTO k VALUES (1, 'v')`, where("id = 1"), where(readT)},
-		loggedChange{`UPDATE k SET v = 'new'`, where("id = 1"), where(readT)})
+		loggedChange{`INSERT INTO k VALUES (1, 'v')`, where("id = 1"), where(harness.ReadT)},
+		loggedChange{`UPDATE k SET v = 'new'`, where("id = 1"), where(harness.ReadT)})
 }
 
 // The partition low has its columns in another order, and high has partitions of its own.
@@ -148,19 +150,19 @@ const partitionedK = `
 	ALTER PUBLICATION cached ADD TABLE k`
 
 func TestFollowerSeesPartitions(t *testing.T) {
-	server := parallelSite(t)
+	server := harness.ParallelPublisher(t)
 	in := func(table string, id int) string {
 		return fmt.Sprintf(`SELECT coalesce(max(v), '') FROM %s WHERE id = %d`, table, id)
 	}
 	for _, viaRoot := range []bool{false, true} {
 		t.Run(fmt.Sprint("publish_via_partition_root=", viaRoot), func(t *testing.T) {
-			s := server.neighbour(t, partitionedK, fmt.Sprintf(`ALTER PUBLICATION cached SET (publish_via_partition_root = %t)`, viaRoot))
-			i, follower := s.follow(s.config(ampleLag))
-			kept := where(readT)
+			pub := server.NewDatabase(t, partitionedK, fmt.Sprintf(`ALTER PUBLICATION cached SET (publish_via_partition_root = %t)`, viaRoot))
+			i, follower := pub.Follow(pub.FollowerConfig(harness.LongLag))
+			kept := where(harness.ReadT)
 			if !viaRoot {
 				kept = append(kept, in("low", 3), in("highest", 99))
 			}
-			s.checkChanges(i, []loggedChange{
+			checkChanges(pub, i, []loggedChange{
 				{`INSERT INTO k VALUES (12, 'new')`, where("id = 12", in("high", 12), in("highest", 12)), kept},
 				{`UPDATE low SET v = 'new' WHERE id = 1`, where("id = 1", in("low", 1)), kept},
 				{`UPDATE k SET id = 13 WHERE id = 2`, where("id = 2", "id = 13", in("low", 2), in("highest", 13)), kept},
@@ -172,9 +174,9 @@ func TestFollowerSeesPartitions(t *testing.T) {
 				wantUncovered(t, follower, "public.highest", "public.low")
 			} else {
 				wantUncovered(t, follower)
-				s.checkChanges(i, loggedChange{`TRUNCATE highest`, where("id = 12", in("highest", 12)), where(in("low", 3))})
+				checkChanges(pub, i, loggedChange{`TRUNCATE highest`, where("id = 12", in("highest", 12)), where(in("low", 3))})
 			}
-			s.checkChanges(i, loggedChange{`TRUNCATE k`, where("true", in("low", 3)), where(readT)})
+			checkChanges(pub, i, loggedChange{`TRUNCATE k`, where("true", in("low", 3)), where(harness.ReadT)})
 		})
 	}
 }

@@ -6,18 +6,20 @@ import (
 	"path/filepath"
 	"strings"
 	"testing"
+
+	"github.com/querycache/querycache/integration/harness"
 )
 
-// pgbench returns a command that runs on the site's database.
-func (s *site) pgbench(args ...string) *exec.Cmd {
-	s.t.Helper()
-	path, err := exec.LookPath(filepath.Join(s.value(`SELECT setting FROM pg_config WHERE name = 'BINDIR'`), "pgbench"))
+// pgbenchCommand returns a command that runs on the site's database.
+func pgbenchCommand(pub *harness.Publisher, args ...string) *exec.Cmd {
+	pub.T.Helper()
+	path, err := exec.LookPath(filepath.Join(pub.Value(`SELECT setting FROM pg_config WHERE name = 'BINDIR'`), "pgbench"))
 	if err != nil {
 		if path, err = exec.LookPath("pgbench"); err != nil {
-			s.t.Fatal("pgbench is neither beside the server nor on the PATH: install PostgreSQL's contrib package")
+			pub.T.Fatal("pgbench is neither beside the server nor on the PATH: install PostgreSQL's contrib package")
 		}
 	}
-	return exec.CommandContext(s.t.Context(), path, append(args, s.server.DSN(s.name))...)
+	return exec.CommandContext(pub.T.Context(), path, append(args, pub.Server.DSN(pub.Name))...)
 }
 
 func runToEnd(cmd *exec.Cmd) error {
@@ -33,11 +35,11 @@ UPDATE pgbench_accounts SET abalance = abalance + 1 WHERE aid = :aid;
 `
 
 func TestFollowerUnderPgbench(t *testing.T) {
-	s := parallelSite(t)
-	must(t, runToEnd(s.pgbench("--initialize", "--init-steps=dtGp")))
-	s.exec(`ALTER TABLE pgbench_history REPLICA IDENTITY FULL`,
+	pub := harness.ParallelPublisher(t)
+	harness.Must(t, runToEnd(pgbenchCommand(pub, "--initialize", "--init-steps=dtGp")))
+	pub.Exec(`ALTER TABLE pgbench_history REPLICA IDENTITY FULL`,
 		`ALTER PUBLICATION cached ADD TABLE pgbench_accounts, pgbench_branches, pgbench_tellers, pgbench_history`)
-	i, _ := s.follow(s.config(ampleLag))
+	i, _ := pub.Follow(pub.FollowerConfig(harness.LongLag))
 
 	queries := []string{
 		`SELECT bbalance FROM pgbench_branches WHERE bid = 1`,
@@ -52,23 +54,23 @@ func TestFollowerUnderPgbench(t *testing.T) {
 		queries = append(queries, fmt.Sprintf(`SELECT sum(abalance) FROM pgbench_accounts WHERE aid IN (%d, %d, %d)`, first, first+1, first+2))
 	}
 	for _, query := range queries {
-		i.probe(t, query).fills(s.value(query))
+		i.Probe(t, query).MissesThenHits(pub.Value(query))
 	}
-	untouched := i.probe(t, `SELECT count(*) FROM t`) // not by row, where slots can collide
-	untouched.fills("3")
-	script := s.pgbench("--client=4", "--transactions=500", "--builtin=tpcb-like", "--file=-")
+	untouched := i.Probe(t, `SELECT count(*) FROM t`) // not by row, where slots can collide
+	untouched.MissesThenHits("3")
+	script := pgbenchCommand(pub, "--client=4", "--transactions=500", "--builtin=tpcb-like", "--file=-")
 	script.Stdin = strings.NewReader(hotAccounts)
 	done := make(chan error, 1)
 	go func() { done <- runToEnd(script) }()
 	for n := 0; len(done) == 0; n++ {
-		i.probe(t, queries[n%len(queries)]).read()
+		i.Probe(t, queries[n%len(queries)]).Read()
 	}
-	must(t, <-done)
+	harness.Must(t, <-done)
 
-	s.catchUp(i)
+	pub.CatchUp(i)
 	for _, query := range queries {
-		i.probe(t, query).settles(s.value(query))
+		i.Probe(t, query).HitsOnSecondRead(pub.Value(query))
 	}
-	untouched.hits("3")
-	i.wantNoReport(t)
+	untouched.Hits("3")
+	i.WantNoReport(t)
 }

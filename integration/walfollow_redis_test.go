@@ -14,6 +14,7 @@ import (
 	"github.com/redis/go-redis/v9"
 
 	"github.com/querycache/querycache"
+	"github.com/querycache/querycache/integration/harness"
 	"github.com/querycache/querycache/providers/redisstore"
 	"github.com/querycache/querycache/walfollow"
 )
@@ -21,8 +22,8 @@ import (
 // defaultLag is the default of walfollow.Config.MaxLag.
 const defaultLag = time.Second
 
-func onRedis(t testing.TB, addr string) setting {
-	return func(c *querycache.Config) { c.Shared = redisstore.New(connectRedis(t, addr)) }
+func onRedis(t testing.TB, addr string) harness.Setting {
+	return func(c *querycache.Config) { c.Shared = redisstore.New(harness.ConnectRedis(t, addr)) }
 }
 
 // followerEnv makes the test binary follow the log until it is killed or its input ends.
@@ -36,7 +37,7 @@ func init() {
 	if os.Getenv(followerEnv) == "" {
 		return
 	}
-	cache, err := querycache.New(sharing(redisstore.New(redis.NewClient(&redis.Options{Addr: os.Args[1]}))))
+	cache, err := querycache.New(harness.SharedConfig(redisstore.New(redis.NewClient(&redis.Options{Addr: os.Args[1]}))))
 	if err == nil {
 		_, err = walfollow.Start(context.Background(), cache, walfollow.Config{DSN: os.Args[2], Publication: "cached"})
 	}
@@ -50,178 +51,178 @@ func init() {
 }
 
 // followInAProcess returns once a follower runs in a process of its own.
-func (s *site) followInAProcess(redisAddr string) (kill func()) {
-	s.t.Helper()
+func followInAProcess(pub *harness.Publisher, redisAddr string) (kill func()) {
+	pub.T.Helper()
 	self, err := os.Executable()
-	must(s.t, err)
-	cmd := exec.CommandContext(s.t.Context(), self, redisAddr, s.config(0).DSN)
-	cmd.Env, cmd.Stderr = append(cmd.Environ(), followerEnv+"=1"), s.t.Output()
+	harness.Must(pub.T, err)
+	cmd := exec.CommandContext(pub.T.Context(), self, redisAddr, pub.FollowerConfig(0).DSN)
+	cmd.Env, cmd.Stderr = append(cmd.Environ(), followerEnv+"=1"), pub.T.Output()
 	_, err = cmd.StdinPipe()
-	must(s.t, err)
+	harness.Must(pub.T, err)
 	output, err := cmd.StdoutPipe()
-	must(s.t, err)
-	must(s.t, cmd.Start())
+	harness.Must(pub.T, err)
+	harness.Must(pub.T, cmd.Start())
 	kill = func() { _, _ = cmd.Process.Kill(), cmd.Wait() } // both fail if it is gone already
-	s.t.Cleanup(kill)
+	pub.T.Cleanup(kill)
 	if line, _ := bufio.NewReader(output).ReadString('\n'); line != followingLine {
-		s.t.Fatalf("the follower said %q", line)
+		pub.T.Fatalf("the follower said %q", line)
 	}
 	return kill
 }
 
 // checkFollowed wants every instance to hit, to follow a write from outside, and to hit again.
-func (s *site) checkFollowed(value string, instances ...instance) {
-	s.t.Helper()
+func checkFollowed(pub *harness.Publisher, value string, instances ...harness.Instance) {
+	pub.T.Helper()
 	for _, i := range instances {
-		i.probe(s.t, readT).comesToHit(s.value(readT))
+		i.Probe(pub.T, harness.ReadT).EventuallyHits(pub.Value(harness.ReadT))
 	}
-	s.exec(setT(value))
+	pub.Exec(harness.SetT(value))
 	for _, i := range instances {
-		i.probe(s.t, readT).hitsAfresh(value, defaultLag)
+		i.Probe(pub.T, harness.ReadT).HitsWithin(value, defaultLag)
 	}
 }
 
 func TestFollowersShareOneSlot(t *testing.T) {
-	s := parallelSite(t)
-	shared := onRedis(t, startRedis(t).Addr())
-	leader, _ := s.follow(s.config(ampleLag), shared, steady)
-	plain := s.open(shared, steady)
-	s.catchUp(plain)
-	slots := s.slots()
-	row := func(i instance) probe { return i.probe(t, `SELECT v FROM t WHERE id = 2`) }
-	row(leader).staysUntilHit("two")
-	row(plain).staysUntilHit("two")
+	pub := harness.ParallelPublisher(t)
+	shared := onRedis(t, harness.StartRedis(t).Addr())
+	leader, _ := pub.Follow(pub.FollowerConfig(harness.LongLag), shared, harness.LongLease)
+	plain := pub.Open(shared, harness.LongLease)
+	pub.CatchUp(plain)
+	slots := pub.Slots()
+	row := func(i harness.Instance) harness.Probe { return i.Probe(t, `SELECT v FROM t WHERE id = 2`) }
+	row(leader).StaysUntilHit("two")
+	row(plain).StaysUntilHit("two")
 
-	second, standby := s.follow(s.config(ampleLag), shared, steady)
-	third, _ := s.follow(s.config(ampleLag), shared, steady)
+	second, standby := pub.Follow(pub.FollowerConfig(harness.LongLag), shared, harness.LongLease)
+	third, _ := pub.Follow(pub.FollowerConfig(harness.LongLag), shared, harness.LongLease)
 	check := func(value string) {
 		t.Helper()
-		s.exec(setT(value))
-		for _, i := range []instance{leader, plain, second, third} {
-			s.catchUp(i)
-			i.probe(t, readT).settles(value)
-			row(i).hits("two")
-			i.wantNoReport(t)
+		pub.Exec(harness.SetT(value))
+		for _, i := range []harness.Instance{leader, plain, second, third} {
+			pub.CatchUp(i)
+			i.Probe(t, harness.ReadT).HitsOnSecondRead(value)
+			row(i).Hits("two")
+			i.WantNoReport(t)
 		}
-		if now := s.slots(); len(now) != 1 || !slices.Equal(now, slots) {
+		if now := pub.Slots(); len(now) != 1 || !slices.Equal(now, slots) {
 			t.Errorf("the slots were %v, and are %v", slots, now)
 		}
 	}
 	check("with standbys")
-	must(t, standby.Close())
+	harness.Must(t, standby.Close())
 	check("after one has closed")
 }
 
 func TestFollowerKilled(t *testing.T) {
-	s, addr := parallelSite(t), startRedis(t).Addr()
+	pub, addr := harness.ParallelPublisher(t), harness.StartRedis(t).Addr()
 	shared := onRedis(t, addr)
-	plain := s.open(shared)
-	kill := s.followInAProcess(addr)
-	s.checkFollowed("followed", plain)
+	plain := pub.Open(shared)
+	kill := followInAProcess(pub, addr)
+	checkFollowed(pub, "followed", plain)
 
 	kill()
-	s.exec(setT("missed"))
-	plain.probe(t, readT).heldBackAfter(defaultLag, "missed")
-	plain.probe(t, readU).staysUntilHit("10")
-	s.awaitSlots(0)
-	later := s.open(shared)
-	later.probe(t, readU).staysUntilHit("10")
-	later.probe(t, readT).passesThrough("missed")
+	pub.Exec(harness.SetT("missed"))
+	plain.Probe(t, harness.ReadT).StopsHittingAfter(defaultLag, "missed")
+	plain.Probe(t, harness.ReadU).StaysUntilHit("10")
+	pub.AwaitSlots(0)
+	later := pub.Open(shared)
+	later.Probe(t, harness.ReadU).StaysUntilHit("10")
+	later.Probe(t, harness.ReadT).PassesThrough("missed")
 
-	kill = s.followInAProcess(addr)
-	plain.probe(t, readT).staysUntilHit("missed")
-	heir, follower := s.follow(s.config(0), shared)
-	s.checkFollowed("with an heir", plain, later, heir)
+	kill = followInAProcess(pub, addr)
+	plain.Probe(t, harness.ReadT).StaysUntilHit("missed")
+	heir, follower := pub.Follow(pub.FollowerConfig(0), shared)
+	checkFollowed(pub, "with an heir", plain, later, heir)
 	kill()
-	s.exec(setT("during the takeover"))
-	for _, i := range []instance{plain, later, heir} {
-		i.probe(t, readT).follows("during the takeover", defaultLag)
+	pub.Exec(harness.SetT("during the takeover"))
+	for _, i := range []harness.Instance{plain, later, heir} {
+		i.Probe(t, harness.ReadT).BecomesWithin("during the takeover", defaultLag)
 	}
-	s.checkFollowed("taken over", plain, later, heir)
-	s.awaitSlots(1)
+	checkFollowed(pub, "taken over", plain, later, heir)
+	pub.AwaitSlots(1)
 
 	// The last follower to close gives the tables back.
-	must(t, follower.Close())
+	harness.Must(t, follower.Close())
 	since := time.Now()
-	eventually(t, "there is a hit after the bound", func() bool {
-		return time.Since(since) > defaultLag && plain.probe(t, readT).is("taken over")
+	harness.Eventually(t, "there is a hit after the bound", func() bool {
+		return time.Since(since) > defaultLag && plain.Probe(t, harness.ReadT).Is("taken over")
 	})
 }
 
 func TestFollowerHandsOver(t *testing.T) {
-	s := parallelSite(t)
-	shared := onRedis(t, startRedis(t).Addr())
-	config, proxy := s.proxiedConfig(0)
-	first, _ := s.follow(config, shared)
-	second, follower := s.follow(s.config(0), shared)
-	plain := s.open(shared)
-	s.checkFollowed("by the first", first, second, plain)
+	pub := harness.ParallelPublisher(t)
+	shared := onRedis(t, harness.StartRedis(t).Addr())
+	config, proxy := pub.ProxiedFollowerConfig(0)
+	first, _ := pub.Follow(config, shared)
+	second, follower := pub.Follow(pub.FollowerConfig(0), shared)
+	plain := pub.Open(shared)
+	checkFollowed(pub, "by the first", first, second, plain)
 
 	proxy.Cut()
-	s.checkFollowed("when the first has lost the database", first, second, plain)
-	s.checkFollowed("by the second", first, second, plain)
+	checkFollowed(pub, "when the first has lost the database", first, second, plain)
+	checkFollowed(pub, "by the second", first, second, plain)
 	proxy.Resume()
-	must(t, follower.Close())
-	s.checkFollowed("when the second has closed", first, second, plain)
-	s.checkFollowed("by the first again", first, second, plain)
-	s.awaitSlots(1)
+	harness.Must(t, follower.Close())
+	checkFollowed(pub, "when the second has closed", first, second, plain)
+	checkFollowed(pub, "by the first again", first, second, plain)
+	pub.AwaitSlots(1)
 }
 
 // The follower that stands by has read the publication before it grew.
 func TestFollowersAgreeOnAChangedPublication(t *testing.T) {
-	s := parallelSite(t)
-	shared := onRedis(t, startRedis(t).Addr())
-	config, proxy := s.proxiedConfig(0)
-	leader, _ := s.follow(config, shared)
-	standby, follower := s.follow(config, shared, func(c *querycache.Config) { c.SchemaInterval, c.Tiers = time.Second, querycache.MemoryTier })
-	unaware, _ := s.follow(config, shared)
-	instances := []instance{leader, standby, unaware, s.open(shared)}
-	standby.probe(t, readU).staysUntilHit("10")
-	standby.awaitReport(t, "public.u is cached")
+	pub := harness.ParallelPublisher(t)
+	shared := onRedis(t, harness.StartRedis(t).Addr())
+	config, proxy := pub.ProxiedFollowerConfig(0)
+	leader, _ := pub.Follow(config, shared)
+	standby, follower := pub.Follow(config, shared, func(c *querycache.Config) { c.SchemaInterval, c.Tiers = time.Second, querycache.MemoryTier })
+	unaware, _ := pub.Follow(config, shared)
+	instances := []harness.Instance{leader, standby, unaware, pub.Open(shared)}
+	standby.Probe(t, harness.ReadU).StaysUntilHit("10")
+	standby.AwaitReport(t, "public.u is cached")
 
-	s.exec(`ALTER PUBLICATION cached ADD TABLE u`)
+	pub.Exec(`ALTER PUBLICATION cached ADD TABLE u`)
 	awaitUncovered(t, follower)
-	s.exec(`UPDATE u SET n = 11`)
+	pub.Exec(`UPDATE u SET n = 11`)
 	since := time.Now()
 	for _, i := range instances {
-		eventually(t, "there is a hit on a vouch from after the change", func() bool {
+		harness.Eventually(t, "there is a hit on a vouch from after the change", func() bool {
 			late := time.Since(since) > 2*defaultLag
-			_, hit := i.probe(t, readT).read()
+			_, hit := i.Probe(t, harness.ReadT).Read()
 			return late && hit
 		})
-		i.probe(t, readU).staysUntilHit("11")
+		i.Probe(t, harness.ReadU).StaysUntilHit("11")
 	}
 	proxy.Cut()
-	s.exec(`UPDATE u SET n = 12`)
-	leader.probe(t, readU).heldBackAfter(defaultLag, "12")
+	pub.Exec(`UPDATE u SET n = 12`)
+	leader.Probe(t, harness.ReadU).StopsHittingAfter(defaultLag, "12")
 	for _, i := range instances {
-		i.probe(t, readU).passesThrough("12")
+		i.Probe(t, harness.ReadU).PassesThrough("12")
 	}
 }
 
 func TestFollowerOutlivesRedis(t *testing.T) {
-	s, server := parallelSite(t), startRedis(t)
+	pub, server := harness.ParallelPublisher(t), harness.StartRedis(t)
 	shared := onRedis(t, server.Addr())
-	must(t, server.Stop())
-	config, proxy := s.proxiedConfig(0)
-	leader, _ := s.follow(config, shared)
-	plain := s.open(shared)
-	leader.probe(t, readT).passesThrough("one")
-	must(t, server.Start())
-	s.checkFollowed("once Redis is up", leader, plain)
+	harness.Must(t, server.Stop())
+	config, proxy := pub.ProxiedFollowerConfig(0)
+	leader, _ := pub.Follow(config, shared)
+	plain := pub.Open(shared)
+	leader.Probe(t, harness.ReadT).PassesThrough("one")
+	harness.Must(t, server.Start())
+	checkFollowed(pub, "once Redis is up", leader, plain)
 
-	must(t, server.Stop())
-	s.exec(setT("while it is down"))
-	plain.probe(t, readT).follows("while it is down", defaultLag)
-	must(t, server.Start())
-	s.checkFollowed("after a restart", leader, plain)
+	harness.Must(t, server.Stop())
+	pub.Exec(harness.SetT("while it is down"))
+	plain.Probe(t, harness.ReadT).BecomesWithin("while it is down", defaultLag)
+	harness.Must(t, server.Start())
+	checkFollowed(pub, "after a restart", leader, plain)
 
 	// A Redis that forgets a lapsed vouch does not release its tables.
 	proxy.Cut()
-	plain.probe(t, readT).heldBackAfter(defaultLag, "after a restart")
-	must(t, connectRedis(t, server.Addr()).FlushAll(t.Context()).Err())
-	plain.probe(t, readT).heldBackAfter(defaultLag, "after a restart")
-	plain.probe(t, readU).staysUntilHit("10")
+	plain.Probe(t, harness.ReadT).StopsHittingAfter(defaultLag, "after a restart")
+	harness.Must(t, harness.ConnectRedis(t, server.Addr()).FlushAll(t.Context()).Err())
+	plain.Probe(t, harness.ReadT).StopsHittingAfter(defaultLag, "after a restart")
+	plain.Probe(t, harness.ReadU).StaysUntilHit("10")
 	proxy.Resume()
-	s.checkFollowed("after a flush", leader, plain)
+	checkFollowed(pub, "after a flush", leader, plain)
 }

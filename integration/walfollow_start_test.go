@@ -6,6 +6,7 @@ import (
 	"time"
 
 	"github.com/querycache/querycache"
+	"github.com/querycache/querycache/integration/harness"
 	"github.com/querycache/querycache/walfollow"
 )
 
@@ -22,61 +23,61 @@ func wantStartToFail(t testing.TB, cache *querycache.Cache, config walfollow.Con
 	}
 }
 
-// refuses wants Start to fail, and to leave the cache as it was.
-func (s *site) refuses(config walfollow.Config, mentions ...string) {
-	s.t.Helper()
-	i := s.open()
-	i.probe(s.t, readT).fills("one")
-	wantStartToFail(s.t, i.cache, config, mentions...)
-	i.probe(s.t, readT).hits("one")
+// wantRefused wants Start to fail, and to leave the cache as it was.
+func wantRefused(pub *harness.Publisher, config walfollow.Config, mentions ...string) {
+	pub.T.Helper()
+	i := pub.Open()
+	i.Probe(pub.T, harness.ReadT).MissesThenHits("one")
+	wantStartToFail(pub.T, i.Cache, config, mentions...)
+	i.Probe(pub.T, harness.ReadT).Hits("one")
 }
 
 func TestFollowerStartNamesCauseAndRemedy(t *testing.T) {
 	t.Parallel()
-	s := startSite(t, "max_replication_slots=1", "max_wal_senders=1")
-	good := s.config(ampleLag)
+	pub := harness.StartPublisher(t, "max_replication_slots=1", "max_wal_senders=1")
+	good := pub.FollowerConfig(harness.LongLag)
 
 	config := good
 	config.Publication = "Cached"
-	s.refuses(config, `no publication "Cached"`, `CREATE PUBLICATION "Cached"`, "replica identity")
+	wantRefused(pub, config, `no publication "Cached"`, `CREATE PUBLICATION "Cached"`, "replica identity")
 
-	s.exec(`CREATE ROLE "Plain" LOGIN`)
+	pub.Exec(`CREATE ROLE "Plain" LOGIN`)
 	config = good
-	config.DSN = s.dsnAs("Plain", s.server.Addr())
-	s.refuses(config, "lacks the REPLICATION privilege", `ALTER ROLE "Plain" REPLICATION`)
+	config.DSN = pub.DSNAs("Plain", pub.Server.Addr())
+	wantRefused(pub, config, "lacks the REPLICATION privilege", `ALTER ROLE "Plain" REPLICATION`)
 
-	config, proxy := s.proxiedConfig(ampleLag)
+	config, proxy := pub.ProxiedFollowerConfig(harness.LongLag)
 	proxy.Cut()
-	s.refuses(config, "connecting by Config.DSN")
+	wantRefused(pub, config, "connecting by Config.DSN")
 
-	s.exec(`SELECT pg_create_physical_replication_slot('taken')`)
-	s.refuses(good, "no replication slot is free", "raise max_replication_slots")
-	s.exec(`SELECT pg_drop_replication_slot('taken')`)
+	pub.Exec(`SELECT pg_create_physical_replication_slot('taken')`)
+	wantRefused(pub, good, "no replication slot is free", "raise max_replication_slots")
+	pub.Exec(`SELECT pg_drop_replication_slot('taken')`)
 
 	// One sender and one slot are enough, for one follower after another.
 	for range 3 {
-		i, follower := s.follow(good)
-		s.refuses(good, "no connection is free", "raise max_wal_senders")
-		s.catchUp(i)
-		must(t, follower.Close())
+		i, follower := pub.Follow(good)
+		wantRefused(pub, good, "no connection is free", "raise max_wal_senders")
+		pub.CatchUp(i)
+		harness.Must(t, follower.Close())
 	}
 }
 
 func TestFollowerStartNeedsALogicalPrimary(t *testing.T) {
 	t.Parallel()
-	s := startSite(t, "wal_level=replica")
-	s.refuses(s.config(0), "wal_level is replica", "ALTER SYSTEM SET wal_level = logical", "restart")
+	pub := harness.StartPublisher(t, "wal_level=replica")
+	wantRefused(pub, pub.FollowerConfig(0), "wal_level is replica", "ALTER SYSTEM SET wal_level = logical", "restart")
 
-	standby, err := s.server.StartStandby()
-	must(t, err)
-	t.Cleanup(func() { must(t, standby.Close()) })
-	config := s.config(0)
-	config.DSN = s.dsnAs("follower", standby.Addr())
-	s.refuses(config, "leads to a standby", "give the primary's")
+	standby, err := pub.Server.StartStandby()
+	harness.Must(t, err)
+	t.Cleanup(func() { harness.Must(t, standby.Close()) })
+	config := pub.FollowerConfig(0)
+	config.DSN = pub.DSNAs("follower", standby.Addr())
+	wantRefused(pub, config, "leads to a standby", "give the primary's")
 }
 
 func TestFollowerStartChecksItsArguments(t *testing.T) {
-	s := parallelSite(t)
+	pub := harness.ParallelPublisher(t)
 	for mention, spoil := range map[string]func(*walfollow.Config){
 		"Config.DSN is empty":                 func(c *walfollow.Config) { c.DSN = "" },
 		"Config.DSN: ":                        func(c *walfollow.Config) { c.DSN += "&connect_timeout=soon" },
@@ -85,19 +86,19 @@ func TestFollowerStartChecksItsArguments(t *testing.T) {
 		"Config.MaxLag is under":              func(c *walfollow.Config) { c.MaxLag = -time.Second },
 		"Config.MaxRetainedBytes is negative": func(c *walfollow.Config) { c.MaxRetainedBytes = -1 },
 	} {
-		config := s.config(0)
+		config := pub.FollowerConfig(0)
 		spoil(&config)
-		s.refuses(config, mention)
+		wantRefused(pub, config, mention)
 	}
-	wantStartToFail(t, s.open(onRedis(t, startRedis(t).Addr()), steady).cache, s.config(time.Second), "Config.MaxLag is under 4s")
-	wantStartToFail(t, nil, s.config(0), "the cache is nil")
-	closed := s.open().cache
-	must(t, closed.Close())
-	wantStartToFail(t, closed, s.config(0), "the cache is closed")
+	wantStartToFail(t, pub.Open(onRedis(t, harness.StartRedis(t).Addr()), harness.LongLease).Cache, pub.FollowerConfig(time.Second), "Config.MaxLag is under 4s")
+	wantStartToFail(t, nil, pub.FollowerConfig(0), "the cache is nil")
+	closed := pub.Open().Cache
+	harness.Must(t, closed.Close())
+	wantStartToFail(t, closed, pub.FollowerConfig(0), "the cache is closed")
 
 	// A DSN that was written for pg_recvlogical will do.
-	config := s.config(0)
+	config := pub.FollowerConfig(0)
 	config.DSN += "&replication=database&application_name=mine"
-	i, _ := s.follow(config)
-	s.catchUp(i)
+	i, _ := pub.Follow(config)
+	pub.CatchUp(i)
 }

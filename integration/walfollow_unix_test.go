@@ -6,25 +6,27 @@ import (
 	"strconv"
 	"syscall"
 	"testing"
+
+	"github.com/querycache/querycache/integration/harness"
 )
 
 // The follower's other connections still answer, and the server shows the sender as waiting for more log.
 func TestFollowerNoticesAFrozenSender(t *testing.T) {
-	s := parallelSite(t)
-	i, _ := s.follow(s.config(shortLag))
+	pub := harness.ParallelPublisher(t)
+	i, _ := pub.Follow(pub.FollowerConfig(harness.ShortLag))
 	var sender int
-	s.checkOutage(i, func() {
+	checkOutage(pub, i, func() {
 		var err error
-		sender, err = strconv.Atoi(s.value(`SELECT active_pid FROM pg_replication_slots`))
-		must(t, err)
-		must(t, syscall.Kill(sender, syscall.SIGSTOP))
+		sender, err = strconv.Atoi(pub.Value(`SELECT active_pid FROM pg_replication_slots`))
+		harness.Must(t, err)
+		harness.Must(t, syscall.Kill(sender, syscall.SIGSTOP))
 		t.Cleanup(func() {
 			if sender != 0 {
-				must(t, syscall.Kill(sender, syscall.SIGCONT))
+				harness.Must(t, syscall.Kill(sender, syscall.SIGCONT))
 			}
 		})
 	}, func() {
-		must(t, syscall.Kill(sender, syscall.SIGCONT))
+		harness.Must(t, syscall.Kill(sender, syscall.SIGCONT))
 		sender = 0
 	})
 }

@@ -6,6 +6,8 @@ import (
 
 	"github.com/uptrace/bun"
 	"github.com/uptrace/bun/dialect/pgdialect"
+
+	"github.com/querycache/querycache/integration/harness"
 )
 
 // bunClient sends no arguments: bun writes them into the SQL.
@@ -49,12 +51,12 @@ func (c bunClient) deleteAuthor(ctx context.Context, id int64) error {
 }
 
 func TestBun(t *testing.T) {
-	s := newSite(t)
+	s := newShop(t)
 	checkEveryday(s, bunClient{bun.NewDB(s.wrapped(), pgdialect.New())})
 }
 
 func TestBunBulkWrites(t *testing.T) {
-	s := newSite(t)
+	s := newShop(t)
 	db := bun.NewDB(s.wrapped(), pgdialect.New())
 	count := func(title string) read {
 		return func(ctx context.Context) (any, error) {
@@ -62,21 +64,21 @@ func TestBunBulkWrites(t *testing.T) {
 		}
 	}
 	const awkward = `it's a \ "draft"; --`
-	s.missThenHit(count(awkward), "0")
+	s.missesThenHits(count(awkward), "0")
 
 	books := make([]Book, 10_000)
 	for i := range books {
 		books[i] = Book{AuthorID: 1, Title: awkward}
 	}
 	_, err := db.NewInsert().Model(&books).Exec(t.Context())
-	must(t, err)
-	s.missThenHit(count(awkward), "10000")
+	harness.Must(t, err)
+	s.missesThenHits(count(awkward), "10000")
 
 	for i := range books {
 		books[i].Title = "final"
 	}
 	_, err = db.NewUpdate().Model(&books).Column("title").Bulk().Exec(t.Context())
-	must(t, err)
-	s.missThenHit(count(awkward), "0")
+	harness.Must(t, err)
+	s.missesThenHits(count(awkward), "0")
 	s.wantNoFallbacks()
 }

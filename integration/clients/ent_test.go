@@ -75,13 +75,13 @@ func (c entClient) deleteAuthor(ctx context.Context, id int64) error {
 }
 
 func TestEnt(t *testing.T) {
-	s := newSite(t)
+	s := newShop(t)
 	checkEveryday(s, entClient{entsql.OpenDB(dialect.Postgres, s.wrapped())})
 }
 
 // WithVar sends SET before each statement, and RESET after it.
 func TestEntSessionVariablesKeepTenantsApart(t *testing.T) {
-	s := newSite(t)
+	s := newShop(t)
 	c := entClient{entsql.OpenDB(dialect.Postgres, s.wrapped())}
 	booksOf := func(author string) read {
 		return func(ctx context.Context) (any, error) {
@@ -89,8 +89,8 @@ func TestEntSessionVariablesKeepTenantsApart(t *testing.T) {
 			return c.strings(entsql.WithVar(ctx, "app.author", author), entBuilder.Select("title").From(entBuilder.Table("books")).Where(own))
 		}
 	}
-	s.missThenHit(booksOf("1"), "[Emma]")
-	s.missThenHit(booksOf("2"), "[Ficciones]")
-	s.hit(booksOf("1"), "[Emma]")
+	s.missesThenHits(booksOf("1"), "[Emma]")
+	s.missesThenHits(booksOf("2"), "[Ficciones]")
+	s.hits(booksOf("1"), "[Emma]")
 	s.wantNoFallbacks()
 }

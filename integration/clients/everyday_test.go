@@ -5,6 +5,8 @@ import (
 	"database/sql"
 	"errors"
 	"testing"
+
+	"github.com/querycache/querycache/integration/harness"
 )
 
 // A client does a library's everyday work in the way of one package.
@@ -28,49 +30,49 @@ func titlesOf(c client, authorIDs ...int64) read {
 }
 
 // checkEveryday is the test that every client must pass.
-func checkEveryday(s *site, c client) {
-	t, ctx := s.t, s.t.Context()
+func checkEveryday(s *shop, c client) {
+	t, ctx := s.T, s.T.Context()
 	first, second, titles := nameOf(c, 1), nameOf(c, 2), titlesOf(c, 1, 2)
-	s.missThenHit(first, "Austen")
-	s.missThenHit(second, "Borges")
-	s.missThenHit(titles, "[Emma Ficciones]")
+	s.missesThenHits(first, "Austen")
+	s.missesThenHits(second, "Borges")
+	s.missesThenHits(titles, "[Emma Ficciones]")
 
 	// A change that the cache cannot see shows that a hit does not come from the server.
-	mustExec(t, s.bare, `UPDATE authors SET name = 'J. L. Borges' WHERE id = 2`)
-	s.hit(second, "Borges")
-	must(t, s.cache.InvalidateTables(ctx, "authors"))
-	s.missThenHit(second, "J. L. Borges")
-	s.missThenHit(first, "Austen")
+	harness.MustExec(t, s.bare, `UPDATE authors SET name = 'J. L. Borges' WHERE id = 2`)
+	s.hits(second, "Borges")
+	harness.Must(t, s.cache.InvalidateTables(ctx, "authors"))
+	s.missesThenHits(second, "J. L. Borges")
+	s.missesThenHits(first, "Austen")
 
 	id, err := c.addBook(ctx, 1, "Persuasion")
 	if err != nil || id != 3 {
 		t.Fatalf("adding a book gave ID %d, %v; want 3", id, err)
 	}
-	s.missThenHit(titles, "[Emma Ficciones Persuasion]")
-	s.hit(first, "Austen")
+	s.missesThenHits(titles, "[Emma Ficciones Persuasion]")
+	s.hits(first, "Austen")
 
 	errUndo := errors.New("undo")
 	if err := c.rename(ctx, 1, "Nobody", func() error { return errUndo }); !errors.Is(err, errUndo) {
 		t.Fatalf("the rolled back transaction gave %v", err)
 	}
-	s.hit(first, "Austen")
+	s.hits(first, "Austen")
 
-	must(t, c.rename(ctx, 1, "Jane Austen", func() error {
-		s.hit(first, "Austen")
+	harness.Must(t, c.rename(ctx, 1, "Jane Austen", func() error {
+		s.hits(first, "Austen")
 		return nil
 	}))
-	s.missThenHit(first, "Jane Austen")
-	s.hit(second, "J. L. Borges") // the UPDATE named another row
+	s.missesThenHits(first, "Jane Austen")
+	s.hits(second, "J. L. Borges") // the UPDATE named another row
 
-	must(t, c.upsertAuthor(ctx, 1, "J. Austen"))
-	s.missThenHit(first, "J. Austen")
+	harness.Must(t, c.upsertAuthor(ctx, 1, "J. Austen"))
+	s.missesThenHits(first, "J. Austen")
 
-	s.missThenHit(titlesOf(c, 2), "[Ficciones]")
-	must(t, c.deleteAuthor(ctx, 2))
+	s.missesThenHits(titlesOf(c, 2), "[Ficciones]")
+	harness.Must(t, c.deleteAuthor(ctx, 2))
 	if got, err := c.titles(ctx, 2); err != nil || len(got) != 0 {
 		t.Fatalf("a deleted author has titles %q, %v", got, err)
 	}
-	s.missThenHit(titles, "[Emma Persuasion]")
+	s.missesThenHits(titles, "[Emma Persuasion]")
 	s.wantNoFallbacks()
 }
 
@@ -138,6 +140,6 @@ func (c plainClient) deleteAuthor(ctx context.Context, id int64) error {
 }
 
 func TestPgx(t *testing.T) {
-	s := newSite(t)
+	s := newShop(t)
 	checkEveryday(s, plainClient{s.wrapped()})
 }

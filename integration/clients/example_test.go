@@ -19,13 +19,14 @@ import (
 
 	"github.com/querycache/querycache"
 	"github.com/querycache/querycache/integration/clients/sqlcdb"
+	"github.com/querycache/querycache/integration/harness"
 )
 
 // These are the recipes of docs/clients.md. Each runs on a database of its own, and prints its
 // result and the cache's counts.
 
 func Example() {
-	ctx, dsn := context.Background(), server.DSN(exampleDatabase())
+	ctx, dsn := context.Background(), harness.Postgres.DSN(exampleDatabase())
 
 	cache, err := querycache.New(querycache.Config{})
 	check(err)
@@ -101,7 +102,7 @@ func Example_sqlc() {
 }
 
 func Example_pq() {
-	ctx, cache, dsn := context.Background(), exampleCache(), server.DSN(exampleDatabase())
+	ctx, cache, dsn := context.Background(), exampleCache(), harness.Postgres.DSN(exampleDatabase())
 	defer cache.Close()
 
 	connector, err := pq.NewConnector(dsn)
@@ -116,7 +117,7 @@ func Example_pq() {
 func Example_otelsqlAbove() {
 	ctx, cache := context.Background(), exampleCache()
 	defer cache.Close()
-	config, err := pgx.ParseConfig(server.DSN(exampleDatabase()))
+	config, err := pgx.ParseConfig(harness.Postgres.DSN(exampleDatabase()))
 	check(err)
 
 	db := otelsql.OpenDB(cache.Connector(stdlib.GetConnector(*config)))
@@ -127,7 +128,7 @@ func Example_otelsqlAbove() {
 }
 
 func Example_otelsqlBelow() {
-	ctx, cache, dsn := context.Background(), exampleCache(), server.DSN(exampleDatabase())
+	ctx, cache, dsn := context.Background(), exampleCache(), harness.Postgres.DSN(exampleDatabase())
 	defer cache.Close()
 
 	sql.Register("cached-traced", cache.Driver(otelsql.WrapDriver(stdlib.GetDefaultDriver())))
@@ -181,7 +182,7 @@ func Example_copyFrom() {
 }
 
 func exampleDatabase() string {
-	name, err := createDatabase()
+	name, err := harness.CreateDatabase(schema + startingRows)
 	check(err)
 	return name
 }
@@ -194,7 +195,7 @@ func exampleCache() *querycache.Cache {
 
 // exampleSetup does what the first example shows.
 func exampleSetup() (ctx context.Context, cache *querycache.Cache, db *sql.DB, done func()) {
-	config, err := pgx.ParseConfig(server.DSN(exampleDatabase()))
+	config, err := pgx.ParseConfig(harness.Postgres.DSN(exampleDatabase()))
 	check(err)
 	cache = exampleCache()
 	db = sql.OpenDB(cache.Connector(stdlib.GetConnector(*config)))
@@ -228,7 +229,7 @@ func Example_catalogConnector() {
 	defer cache.Close()
 	pooled, err := pgx.ParseConfig(pooler.DSN(database) + execMode)
 	check(err)
-	direct, err := pgx.ParseConfig(server.DSN(database))
+	direct, err := pgx.ParseConfig(harness.Postgres.DSN(database))
 	check(err)
 
 	db := sql.OpenDB(cache.ConnectorWithCatalog(stdlib.GetConnector(*pooled), stdlib.GetConnector(*direct)))

@@ -13,6 +13,8 @@ import (
 	"gorm.io/gorm"
 	"gorm.io/gorm/clause"
 	"gorm.io/gorm/logger"
+
+	"github.com/querycache/querycache/integration/harness"
 )
 
 // Author and Book are the models of GORM, bun and sqlx.
@@ -76,25 +78,25 @@ func openGORM(t *testing.T, db *sql.DB, config gorm.Config) *gorm.DB {
 	t.Helper()
 	config.Logger = logger.Discard
 	orm, err := gorm.Open(postgres.New(postgres.Config{Conn: db}), &config)
-	must(t, err)
+	harness.Must(t, err)
 	return orm
 }
 
-func inGORMModes(t *testing.T, test func(*testing.T, *site, *gorm.DB)) {
+func inGORMModes(t *testing.T, test func(*testing.T, *shop, *gorm.DB)) {
 	for name, config := range map[string]gorm.Config{
 		"default":                {},
 		"PrepareStmt":            {PrepareStmt: true},
 		"SkipDefaultTransaction": {SkipDefaultTransaction: true},
 	} {
 		t.Run(name, func(t *testing.T) {
-			s := newSite(t)
+			s := newShop(t)
 			test(t, s, openGORM(t, s.wrapped(), config))
 		})
 	}
 }
 
 func TestGORM(t *testing.T) {
-	inGORMModes(t, func(_ *testing.T, s *site, orm *gorm.DB) { checkEveryday(s, gormClient{orm}) })
+	inGORMModes(t, func(_ *testing.T, s *shop, orm *gorm.DB) { checkEveryday(s, gormClient{orm}) })
 }
 
 type Post struct {
@@ -109,8 +111,8 @@ type Label struct {
 }
 
 func TestGORMAssociationsAndSoftDelete(t *testing.T) {
-	inGORMModes(t, func(t *testing.T, s *site, orm *gorm.DB) {
-		must(t, orm.AutoMigrate(&Post{}))
+	inGORMModes(t, func(t *testing.T, s *shop, orm *gorm.DB) {
+		harness.Must(t, orm.AutoMigrate(&Post{}))
 		migrated := s.cache.Stats().FullInvalidations
 		labels := func(ctx context.Context) (any, error) {
 			var post Post
@@ -120,19 +122,19 @@ func TestGORMAssociationsAndSoftDelete(t *testing.T) {
 		count := func(ctx context.Context) (any, error) { return gorm.G[Post](orm).Count(ctx, "*") }
 
 		post := Post{Title: "first", Labels: []Label{{Name: "go"}}}
-		must(t, orm.Create(&post).Error)
-		s.missThenHit(labels, "[{1 go}]")
-		must(t, orm.Model(&post).Association("Labels").Replace(&Label{Name: "sql"}))
-		s.missThenHit(labels, "[{2 sql}]")
+		harness.Must(t, orm.Create(&post).Error)
+		s.missesThenHits(labels, "[{1 go}]")
+		harness.Must(t, orm.Model(&post).Association("Labels").Replace(&Label{Name: "sql"}))
+		s.missesThenHits(labels, "[{2 sql}]")
 
-		must(t, orm.CreateInBatches(make([]Post, 250), 100).Error)
-		s.missThenHit(count, "251")
-		must(t, orm.Delete(&post).Error)
-		s.missThenHit(count, "250")
+		harness.Must(t, orm.CreateInBatches(make([]Post, 250), 100).Error)
+		s.missesThenHits(count, "251")
+		harness.Must(t, orm.Delete(&post).Error)
+		s.missesThenHits(count, "250")
 
 		// A nested transaction is a savepoint.
 		errUndo := errors.New("undo")
-		must(t, orm.Transaction(func(tx *gorm.DB) error {
+		harness.Must(t, orm.Transaction(func(tx *gorm.DB) error {
 			var locked Post
 			if err := tx.Clauses(clause.Locking{Strength: "UPDATE"}).First(&locked).Error; err != nil {
 				return err
@@ -145,7 +147,7 @@ func TestGORMAssociationsAndSoftDelete(t *testing.T) {
 			}
 			return tx.Delete(&locked).Error
 		}))
-		s.missThenHit(count, "249")
+		s.missesThenHits(count, "249")
 		s.wantFullInvalidations(migrated)
 	})
 }
@@ -168,46 +170,46 @@ func (oldNote) TableName() string { return "notes" }
 func (newNote) TableName() string { return "notes" }
 
 func TestGORMAutoMigrateWithAWarmCache(t *testing.T) {
-	inGORMModes(t, func(t *testing.T, s *site, orm *gorm.DB) {
-		must(t, orm.AutoMigrate(&oldNote{}))
-		must(t, orm.Create(&oldNote{Text: "hello"}).Error)
+	inGORMModes(t, func(t *testing.T, s *shop, orm *gorm.DB) {
+		harness.Must(t, orm.AutoMigrate(&oldNote{}))
+		harness.Must(t, orm.Create(&oldNote{Text: "hello"}).Error)
 		note := func(ctx context.Context) (any, error) {
 			n, err := gorm.G[newNote](orm).First(ctx)
 			return fmt.Sprint(n.Text, " ", n.Stars), err
 		}
-		s.missThenHit(note, "hello 0")
+		s.missesThenHits(note, "hello 0")
 
 		// This warms what the migrator itself reads, and changes nothing.
 		before := s.cache.Stats().FullInvalidations
-		must(t, orm.AutoMigrate(&oldNote{}))
-		s.hit(note, "hello 0")
+		harness.Must(t, orm.AutoMigrate(&oldNote{}))
+		s.hits(note, "hello 0")
 		s.wantFullInvalidations(before)
 
-		must(t, orm.AutoMigrate(&newNote{}))
+		harness.Must(t, orm.AutoMigrate(&newNote{}))
 		// The server may refuse a SELECT * that was prepared before its columns changed. A new
 		// pool on the same cache has no such statement.
 		orm = openGORM(t, s.wrapped(), gorm.Config{PrepareStmt: orm.PrepareStmt})
-		s.missThenHit(note, "hello 5")
-		must(t, orm.AutoMigrate(&newNote{}))
-		s.hit(note, "hello 5")
+		s.missesThenHits(note, "hello 5")
+		harness.Must(t, orm.AutoMigrate(&newNote{}))
+		s.hits(note, "hello 5")
 	})
 }
 
 func TestGORMAfterAutoMigrateAnswersAsWithoutTheCache(t *testing.T) {
-	inGORMModes(t, func(t *testing.T, _ *site, cached *gorm.DB) {
+	inGORMModes(t, func(t *testing.T, _ *shop, cached *gorm.DB) {
 		answers := func(orm *gorm.DB) (all []string) {
-			must(t, orm.AutoMigrate(&oldNote{}))
-			must(t, orm.Create(&oldNote{Text: "hello"}).Error)
+			harness.Must(t, orm.AutoMigrate(&oldNote{}))
+			harness.Must(t, orm.Create(&oldNote{Text: "hello"}).Error)
 			for i := range 5 {
 				if i == 2 {
-					must(t, orm.AutoMigrate(&newNote{}))
+					harness.Must(t, orm.AutoMigrate(&newNote{}))
 				}
 				n, err := gorm.G[newNote](orm).First(t.Context())
 				all = append(all, fmt.Sprintln(n.Text, n.Stars, err))
 			}
 			return all
 		}
-		bare := openGORM(t, newSite(t).bare, gorm.Config{PrepareStmt: cached.PrepareStmt})
+		bare := openGORM(t, newShop(t).bare, gorm.Config{PrepareStmt: cached.PrepareStmt})
 		if got, want := answers(cached), answers(bare); !slices.Equal(got, want) {
 			t.Errorf("got %q, want %q", got, want)
 		}

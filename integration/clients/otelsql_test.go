@@ -13,30 +13,31 @@ import (
 	"go.opentelemetry.io/otel/sdk/trace/tracetest"
 
 	"github.com/querycache/querycache"
+	"github.com/querycache/querycache/integration/harness"
 )
 
 // tracedAbove opens a pool in which otelsql wraps the cache.
-func tracedAbove(s *site, option otelsql.Option) *sql.DB {
-	db := otelsql.OpenDB(s.cache.Connector(s.pgx(s.dsn())), option)
-	s.t.Cleanup(func() { must(s.t, db.Close()) })
+func tracedAbove(s *shop, option otelsql.Option) *sql.DB {
+	db := otelsql.OpenDB(s.cache.Connector(s.pgx(s.DSN())), option)
+	s.T.Cleanup(func() { harness.Must(s.T, db.Close()) })
 	return db
 }
 
 // tracedBelow opens a pool in which the cache wraps otelsql.
-func tracedBelow(s *site, option otelsql.Option) *sql.DB {
+func tracedBelow(s *shop, option otelsql.Option) *sql.DB {
 	traced := otelsql.WrapDriver(stdlib.GetDefaultDriver(), option)
-	connector, err := s.cache.Driver(traced).(driver.DriverContext).OpenConnector(s.dsn())
-	must(s.t, err)
+	connector, err := s.cache.Driver(traced).(driver.DriverContext).OpenConnector(s.DSN())
+	harness.Must(s.T, err)
 	return s.open(connector)
 }
 
 func TestOtelsql(t *testing.T) {
 	for name, layout := range map[string]struct {
-		open       func(*site, otelsql.Option) *sql.DB
+		open       func(*shop, otelsql.Option) *sql.DB
 		tracesHits bool
 	}{"above": {tracedAbove, true}, "below": {tracedBelow, false}} {
 		t.Run(name, func(t *testing.T) {
-			s := newSite(t)
+			s := newShop(t)
 			spans := tracetest.NewSpanRecorder()
 			db := layout.open(s, otelsql.WithTracerProvider(sdktrace.NewTracerProvider(sdktrace.WithSpanProcessor(spans))))
 			checkEveryday(s, plainClient{db})
@@ -52,22 +53,22 @@ func TestOtelsql(t *testing.T) {
 			if s.expect(querycache.EventMiss, count, "2"); !traced() {
 				t.Error("a miss left no span")
 			}
-			if s.hit(count, "2"); traced() != layout.tracesHits {
+			if s.hits(count, "2"); traced() != layout.tracesHits {
 				t.Errorf("a hit left a span: %t", !layout.tracesHits)
 			}
 
 			conn, err := db.Conn(t.Context())
-			must(t, err)
+			harness.Must(t, err)
 			defer conn.Close()
-			must(t, conn.Raw(func(driverConn any) error {
+			harness.Must(t, conn.Raw(func(driverConn any) error {
 				pg, err := querycache.PgxConn(t.Context(), driverConn)
 				if err == nil {
 					_, err = pg.CopyFrom(t.Context(), pgx.Identifier{"books"}, []string{"author_id", "title"}, pgx.CopyFromRows([][]any{{1, "Sanditon"}}))
 				}
 				return err
 			}))
-			must(t, s.cache.InvalidateTables(t.Context(), "books"))
-			s.missThenHit(count, "3")
+			harness.Must(t, s.cache.InvalidateTables(t.Context(), "books"))
+			s.missesThenHits(count, "3")
 			s.wantNoFallbacks()
 		})
 	}

@@ -14,12 +14,13 @@ import (
 	"github.com/lib/pq"
 
 	"github.com/querycache/querycache"
+	"github.com/querycache/querycache/integration/harness"
 )
 
-func (s *site) pq(dsn string) driver.Connector {
-	s.t.Helper()
+func (s *shop) pq(dsn string) driver.Connector {
+	s.T.Helper()
 	connector, err := pq.NewConnector(dsn)
-	must(s.t, err)
+	harness.Must(s.T, err)
 	return connector
 }
 
@@ -27,14 +28,14 @@ const firstName = `SELECT name FROM authors WHERE id = 1`
 
 func TestPq(t *testing.T) {
 	t.Run("Connector", func(t *testing.T) {
-		s := newSite(t)
-		checkEveryday(s, plainClient{s.wrap(s.pq(s.dsn()))})
+		s := newShop(t)
+		checkEveryday(s, plainClient{s.wrap(s.pq(s.DSN()))})
 	})
 	t.Run("Driver", func(t *testing.T) {
-		s := newSite(t)
-		sql.Register(s.database, s.cache.Driver(&pq.Driver{}))
-		db, err := sql.Open(s.database, s.dsn())
-		must(t, err)
+		s := newShop(t)
+		sql.Register(s.Name, s.cache.Driver(&pq.Driver{}))
+		db, err := sql.Open(s.Name, s.DSN())
+		harness.Must(t, err)
 		defer db.Close()
 		checkEveryday(s, plainClient{db})
 	})
@@ -55,57 +56,57 @@ func TestPqTransactionsInPlainSQL(t *testing.T) {
 		"error after it": {"BEGIN; " + rename, "COMMIT; SELECT 1/0", "ROLLBACK", "new"},
 	} {
 		t.Run(name, func(t *testing.T) {
-			s := newSite(t)
-			db := s.wrap(s.pq(s.dsn()))
+			s := newShop(t)
+			db := s.wrap(s.pq(s.DSN()))
 			conn, err := db.Conn(t.Context())
-			must(t, err)
+			harness.Must(t, err)
 			defer conn.Close()
 			outside, inside := value(db, firstName), value(conn, firstName)
-			s.missThenHit(outside, "Austen")
+			s.missesThenHits(outside, "Austen")
 
 			for statement := range strings.SplitSeq(test.begin, "; ") {
-				mustExec(t, conn, statement)
+				harness.MustExec(t, conn, statement)
 			}
 			s.expect(querycache.EventBypassed, inside, "new")
-			s.hit(outside, "Austen")
+			s.hits(outside, "Austen")
 			if test.fails != "" {
 				if _, err := conn.ExecContext(t.Context(), test.fails); err == nil {
 					t.Fatalf("%s succeeded", test.fails)
 				}
 			}
-			mustExec(t, conn, test.end)
+			harness.MustExec(t, conn, test.end)
 
 			if got, err := outside(t.Context()); err != nil || got != test.want {
 				t.Fatalf("afterwards got %v, %v; want %s", got, err, test.want)
 			}
-			s.hit(inside, test.want)
+			s.hits(inside, test.want)
 			s.wantNoFallbacks()
 		})
 	}
 }
 
 func TestPqCopyIn(t *testing.T) {
-	s := newSite(t)
-	db := s.wrap(s.pq(s.dsn()))
+	s := newShop(t)
+	db := s.wrap(s.pq(s.DSN()))
 	count, author := value(db, `SELECT count(*) FROM books WHERE author_id = 1`), value(db, firstName)
-	s.missThenHit(count, "1")
-	s.missThenHit(author, "Austen")
+	s.missesThenHits(count, "1")
+	s.missesThenHits(author, "Austen")
 
 	tx, err := db.BeginTx(t.Context(), nil)
-	must(t, err)
+	harness.Must(t, err)
 	stmt, err := tx.PrepareContext(t.Context(), pq.CopyIn("books", "author_id", "title")) //nolint:staticcheck // programs still call it
-	must(t, err)
+	harness.Must(t, err)
 	for i := range 1000 {
 		_, err := stmt.ExecContext(t.Context(), 1, fmt.Sprint("volume ", i))
-		must(t, err)
+		harness.Must(t, err)
 	}
 	_, err = stmt.ExecContext(t.Context())
-	must(t, errors.Join(err, stmt.Close()))
-	s.hit(count, "1")
-	must(t, tx.Commit())
+	harness.Must(t, errors.Join(err, stmt.Close()))
+	s.hits(count, "1")
+	harness.Must(t, tx.Commit())
 
-	s.missThenHit(count, "1001")
-	s.hit(author, "Austen")
+	s.missesThenHits(count, "1001")
+	s.hits(author, "Austen")
 	s.wantNoFallbacks()
 }
 
@@ -145,13 +146,13 @@ func dump(db *sql.DB, query string, args ...any) read {
 func mustRead(t *testing.T, r read) string {
 	t.Helper()
 	got, err := r(t.Context())
-	must(t, err)
+	harness.Must(t, err)
 	return fmt.Sprint(got)
 }
 
 func TestPqValuesEqualTheBareDrivers(t *testing.T) {
-	s := newSite(t)
-	mustExec(t, s.bare, `CREATE TABLE samples (
+	s := newShop(t)
+	harness.MustExec(t, s.bare, `CREATE TABLE samples (
 			b bool, i2 int2, i8 int8, f4 float4, f8 float8, n numeric(10, 2), s text, vc varchar(5), c char(3), bytes bytea,
 			d date, t time, tz timetz, ts timestamp, tstz timestamptz, span interval, u uuid, j jsonb, ints int[], r int4range, m money);
 		INSERT INTO samples VALUES
@@ -161,43 +162,43 @@ func TestPqValuesEqualTheBareDrivers(t *testing.T) {
 			 'infinity', '1850-01-01 00:00+00', '0', '00000000-0000-0000-0000-000000000000', 'null', '{}', 'empty', 0);
 		INSERT INTO samples DEFAULT VALUES`)
 	for _, parameters := range []string{"", "&timezone=Europe/Amsterdam", "&timezone=Asia/Kolkata&binary_parameters=yes"} {
-		bare, db := s.open(s.pq(s.dsn()+parameters)), s.wrap(s.pq(s.dsn()+parameters))
+		bare, db := s.open(s.pq(s.DSN()+parameters)), s.wrap(s.pq(s.DSN()+parameters))
 		// lib/pq speaks the simple protocol without arguments, and the extended one with them.
 		for query, args := range map[string][]any{`SELECT * FROM samples`: nil, `SELECT * FROM samples LIMIT $1`: {10}, `SELECT * FROM samples LIMIT 0`: nil} {
-			s.missThenHit(dump(db, query, args...), mustRead(t, dump(bare, query, args...)))
+			s.missesThenHits(dump(db, query, args...), mustRead(t, dump(bare, query, args...)))
 		}
 	}
 	// pgx gives other Go values for the same rows, so it must not be served these.
-	s.missThenHit(dump(s.wrapped(), `SELECT * FROM samples`), mustRead(t, dump(s.bare, `SELECT * FROM samples`)))
+	s.missesThenHits(dump(s.wrapped(), `SELECT * FROM samples`), mustRead(t, dump(s.bare, `SELECT * FROM samples`)))
 	s.wantNoFallbacks()
 }
 
 func TestPqSeveralResultSets(t *testing.T) {
-	s := newSite(t)
-	bare, db := s.open(s.pq(s.dsn())), s.wrap(s.pq(s.dsn()))
+	s := newShop(t)
+	bare, db := s.open(s.pq(s.DSN())), s.wrap(s.pq(s.DSN()))
 	const reads = `SELECT name FROM authors ORDER BY id; SELECT id, title FROM books ORDER BY id`
 	for range 2 {
 		s.expect(querycache.EventBypassed, dump(db, reads), mustRead(t, dump(bare, reads)))
 	}
 
 	author := value(db, firstName)
-	s.missThenHit(author, "Austen")
+	s.missesThenHits(author, "Austen")
 	const mixed = `SELECT 1; UPDATE authors SET name = 'new' WHERE id = 1 RETURNING name; SELECT 2`
 	got := mustRead(t, dump(db, mixed))
-	s.missThenHit(author, "new")
+	s.missesThenHits(author, "new")
 	if want := mustRead(t, dump(bare, mixed)); got != want {
 		t.Errorf("got %s, want %s", got, want)
 	}
 
 	// The write comes after the only result that the caller reads.
 	mustRead(t, value(db, `SELECT 1; UPDATE authors SET name = 'newer' WHERE id = 1`))
-	s.missThenHit(author, "newer")
+	s.missesThenHits(author, "newer")
 	s.wantNoFallbacks()
 }
 
 func TestPqArrays(t *testing.T) {
-	s := newSite(t)
-	db := s.wrap(s.pq(s.dsn()))
+	s := newShop(t)
+	db := s.wrap(s.pq(s.DSN()))
 	names := func(ids any) read {
 		return func(ctx context.Context) (any, error) {
 			var names []string
@@ -205,14 +206,14 @@ func TestPqArrays(t *testing.T) {
 			return names, err
 		}
 	}
-	s.missThenHit(names(pq.Array([]int64{1, 2})), "[Austen Borges]")
-	s.missThenHit(names(pq.Array([]int64{2})), "[Borges]")
-	mustExec(t, db, `UPDATE authors SET name = upper(name) WHERE id = ANY($1)`, pq.Array([]int{2}))
-	s.missThenHit(names(pq.Array([]int64{1, 2})), "[Austen BORGES]")
-	s.missThenHit(names(pq.Array([]int64{2})), "[BORGES]")
+	s.missesThenHits(names(pq.Array([]int64{1, 2})), "[Austen Borges]")
+	s.missesThenHits(names(pq.Array([]int64{2})), "[Borges]")
+	harness.MustExec(t, db, `UPDATE authors SET name = upper(name) WHERE id = ANY($1)`, pq.Array([]int{2}))
+	s.missesThenHits(names(pq.Array([]int64{1, 2})), "[Austen BORGES]")
+	s.missesThenHits(names(pq.Array([]int64{2})), "[BORGES]")
 
 	// Whatever lib/pq makes of a bare slice, the wrapper must make the same.
-	want, wantErr := dump(s.open(s.pq(s.dsn())), `SELECT $1::int[]`, []int{1})(t.Context())
+	want, wantErr := dump(s.open(s.pq(s.DSN())), `SELECT $1::int[]`, []int{1})(t.Context())
 	got, err := dump(db, `SELECT $1::int[]`, []int{1})(t.Context())
 	if fmt.Sprint(got, err) != fmt.Sprint(want, wantErr) {
 		t.Errorf("a bare slice gave %v, %v; want %v, %v", got, err, want, wantErr)
@@ -227,19 +228,19 @@ func TestPqCancelledWrite(t *testing.T) {
 		"committed": {"NULL", "new"},
 	} {
 		t.Run(name, func(t *testing.T) {
-			s := newSiteWith(t, querycache.Config{Policy: querycache.CacheAll(), CommitGrace: 200 * time.Millisecond})
-			mustExec(t, s.bare, `CREATE FUNCTION stall() RETURNS trigger LANGUAGE plpgsql AS $$ BEGIN
+			s := newShopWith(t, querycache.Config{Policy: querycache.CacheAll(), CommitGrace: 200 * time.Millisecond})
+			harness.MustExec(t, s.bare, `CREATE FUNCTION stall() RETURNS trigger LANGUAGE plpgsql AS $$ BEGIN
 					BEGIN PERFORM pg_advisory_xact_lock(1); EXCEPTION WHEN query_canceled THEN `+test.handler+`; END;
 					RETURN NEW;
 				END $$;
 				CREATE TRIGGER stall BEFORE UPDATE ON authors FOR EACH ROW EXECUTE FUNCTION stall()`)
 			locker, err := s.bare.Conn(t.Context())
-			must(t, err)
+			harness.Must(t, err)
 			defer locker.Close()
-			mustExec(t, locker, `SELECT pg_advisory_lock(1)`)
-			db := s.wrap(s.pq(s.dsn()))
+			harness.MustExec(t, locker, `SELECT pg_advisory_lock(1)`)
+			db := s.wrap(s.pq(s.DSN()))
 			author := value(db, firstName)
-			s.missThenHit(author, "Austen")
+			s.missesThenHits(author, "Austen")
 
 			ctx, cancel := context.WithCancel(t.Context())
 			defer cancel()
@@ -249,7 +250,7 @@ func TestPqCancelledWrite(t *testing.T) {
 				done <- err
 			}()
 			waiting := value(s.bare, `SELECT count(*) FROM pg_stat_activity WHERE datname = current_database() AND wait_event = 'advisory'`)
-			eventually(t, "the write waits for the lock", func() bool { return mustRead(t, waiting) == "1" })
+			harness.Eventually(t, "the write waits for the lock", func() bool { return mustRead(t, waiting) == "1" })
 			cancel()
 			if err := <-done; test.want == "Austen" && err == nil {
 				t.Error("the cancelled write reported success")
@@ -257,7 +258,7 @@ func TestPqCancelledWrite(t *testing.T) {
 
 			var kinds []querycache.EventKind
 			observed := querycache.Observe(t.Context(), func(e querycache.Event) { kinds = append(kinds, e.Kind) })
-			eventually(t, "the row is cached again", func() bool {
+			harness.Eventually(t, "the row is cached again", func() bool {
 				if got, err := author(observed); err != nil || got != test.want {
 					t.Fatalf("got %v, %v; want %s", got, err, test.want)
 				}

@@ -7,6 +7,7 @@ import (
 
 	"github.com/querycache/querycache"
 	"github.com/querycache/querycache/integration/clients/sqlcdb"
+	"github.com/querycache/querycache/integration/harness"
 )
 
 type sqlcClient struct {
@@ -45,24 +46,24 @@ func (c sqlcClient) deleteAuthor(ctx context.Context, id int64) error {
 }
 
 func TestSqlc(t *testing.T) {
-	s := newSite(t)
+	s := newShop(t)
 	db := s.wrapped()
 	checkEveryday(s, sqlcClient{db, sqlcdb.New(db)})
 }
 
 func TestSqlcPrepared(t *testing.T) {
-	s := newSite(t)
+	s := newShop(t)
 	db := s.wrapped()
 	queries, err := sqlcdb.Prepare(t.Context(), db)
-	must(t, err)
+	harness.Must(t, err)
 	defer queries.Close()
 	checkEveryday(s, sqlcClient{db, queries})
 }
 
 func TestSqlcKeepsADirectiveInsideAQuery(t *testing.T) {
-	s := newSiteWith(t, querycache.Config{})
+	s := newShopWith(t, querycache.Config{})
 	db := s.wrapped()
 	c := sqlcClient{db, sqlcdb.New(db)}
-	s.missThenHit(func(ctx context.Context) (any, error) { return c.queries.CountBooks(ctx) }, "2")
+	s.missesThenHits(func(ctx context.Context) (any, error) { return c.queries.CountBooks(ctx) }, "2")
 	s.expect(querycache.EventBypassed, nameOf(c, 1), "Austen")
 }

@@ -56,6 +56,6 @@ func (c sqlxClient) deleteAuthor(ctx context.Context, id int64) error {
 }
 
 func TestSqlx(t *testing.T) {
-	s := newSite(t)
+	s := newShop(t)
 	checkEveryday(s, sqlxClient{sqlx.NewDb(s.wrapped(), "pgx")})
 }

@@ -1,4 +1,4 @@
-package integration
+package harness
 
 import (
 	"context"
@@ -9,10 +9,10 @@ import (
 	"github.com/jackc/pgx/v5"
 )
 
-// A tracer counts the statements that pgx is asked to run, and can stop them
+// A Tracer counts the statements that pgx is asked to run, and can stop them
 // at gates. It does not see the wrapper's own lookups, which go through pgconn.
 // The zero value is ready, and it is safe for concurrent use.
-type tracer struct {
+type Tracer struct {
 	mu     sync.Mutex
 	counts map[string]int
 	sum    int
@@ -23,35 +23,35 @@ type tracer struct {
 type trap struct {
 	text     string
 	answered bool // whether it springs after the server's answer, or before sending
-	gate     *gate
+	gate     *Gate
 }
 
-// count returns how often exactly this text has reached the server.
-func (tr *tracer) count(query string) int {
+// Count returns how often exactly this text has reached the server.
+func (tr *Tracer) Count(query string) int {
 	tr.mu.Lock()
 	defer tr.mu.Unlock()
 	return tr.counts[query]
 }
 
-// total returns how many statements have reached the server.
-func (tr *tracer) total() int {
+// Total returns how many statements have reached the server.
+func (tr *Tracer) Total() int {
 	tr.mu.Lock()
 	defer tr.mu.Unlock()
 	return tr.sum
 }
 
-// holdBefore stops the next statement that contains text just before pgx sends it.
-func (tr *tracer) holdBefore(t testing.TB, text string) *gate {
-	return tr.arm(trap{text: text, gate: newGate(t)})
+// HoldBefore stops the next statement that contains text just before pgx sends it.
+func (tr *Tracer) HoldBefore(t testing.TB, text string) *Gate {
+	return tr.arm(trap{text: text, gate: NewGate(t)})
 }
 
-// holdAfter stops the next statement that contains text once the server has
+// HoldAfter stops the next statement that contains text once the server has
 // finished it, before pgx tells its caller so. Tx.Commit sends "commit".
-func (tr *tracer) holdAfter(t testing.TB, text string) *gate {
-	return tr.arm(trap{text: text, answered: true, gate: newGate(t)})
+func (tr *Tracer) HoldAfter(t testing.TB, text string) *Gate {
+	return tr.arm(trap{text: text, answered: true, gate: NewGate(t)})
 }
 
-func (tr *tracer) arm(trap trap) *gate {
+func (tr *Tracer) arm(trap trap) *Gate {
 	tr.mu.Lock()
 	defer tr.mu.Unlock()
 	tr.traps = append(tr.traps, trap)
@@ -59,7 +59,7 @@ func (tr *tracer) arm(trap trap) *gate {
 }
 
 // spring removes the first trap that fits and returns its gate, or nil.
-func (tr *tracer) spring(query string, answered bool) *gate {
+func (tr *Tracer) spring(query string, answered bool) *Gate {
 	tr.mu.Lock()
 	defer tr.mu.Unlock()
 	for i, trap := range tr.traps {
@@ -71,7 +71,7 @@ func (tr *tracer) spring(query string, answered bool) *gate {
 	return nil
 }
 
-func (tr *tracer) record(query string) {
+func (tr *Tracer) record(query string) {
 	tr.mu.Lock()
 	defer tr.mu.Unlock()
 	if tr.counts == nil {
@@ -83,17 +83,19 @@ func (tr *tracer) record(query string) {
 
 type tracedQueryKey struct{}
 
-func (tr *tracer) TraceQueryStart(ctx context.Context, _ *pgx.Conn, data pgx.TraceQueryStartData) context.Context {
+// TraceQueryStart implements [pgx.QueryTracer].
+func (tr *Tracer) TraceQueryStart(ctx context.Context, _ *pgx.Conn, data pgx.TraceQueryStartData) context.Context {
 	tr.record(data.SQL)
 	if g := tr.spring(data.SQL, false); g != nil {
-		g.pass()
+		g.Pass()
 	}
 	return context.WithValue(ctx, tracedQueryKey{}, data.SQL)
 }
 
-func (tr *tracer) TraceQueryEnd(ctx context.Context, _ *pgx.Conn, _ pgx.TraceQueryEndData) {
+// TraceQueryEnd implements [pgx.QueryTracer].
+func (tr *Tracer) TraceQueryEnd(ctx context.Context, _ *pgx.Conn, _ pgx.TraceQueryEndData) {
 	query, _ := ctx.Value(tracedQueryKey{}).(string)
 	if g := tr.spring(query, true); g != nil {
-		g.pass()
+		g.Pass()
 	}
 }
