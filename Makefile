@@ -17,7 +17,7 @@ test:
 test-portable:
 	@scripts/install.sh postgres
 	CGO_ENABLED=0 go test $(QUICKLY) ./internal/analysis
-	CGO_ENABLED=0 go -C integration test $(QUICKLY) -run='^(TestScenarios|TestHostileSQL.*)$$' .
+	CGO_ENABLED=0 go -C integration test $(QUICKLY) -run='^(TestScenarios|TestHostileSQL.*)$$' ./scenarios ./driver
 	CGO_ENABLED=0 GOOS=darwin GOARCH=arm64 go build $(QUICKLY) ./...
 	CGO_ENABLED=0 GOOS=windows GOARCH=amd64 go build $(QUICKLY) ./...
 
@@ -43,7 +43,7 @@ fuzz:
 # Run three instances under random Redis faults for SOAKTIME, strict and not.
 soak:
 	@scripts/install.sh cc postgres redis
-	go -C integration test -count=1 -v -timeout=0 -parallel=2 -run='^TestSoak$$' -soak.time=$(SOAKTIME)
+	go -C integration test -count=1 -v -timeout=0 -parallel=2 -run='^TestSoak$$' ./redis -soak.time=$(SOAKTIME)
 
 # Measure the cache beside the floor, bare pgx and cache-aside. BENCHFLAGS=-help lists the flags.
 bench:
