@@ -38,28 +38,32 @@ func unprivilegedAccount() (account, error) {
 	return account{}, errors.New("testserver: PostgreSQL does not run as root; create a user named postgres, or run as an ordinary user")
 }
 
-// tempDir creates a directory that the account owns and can reach.
+// tempDir creates a directory that the account owns and can reach. If it is still there when the
+// process ends, it is removed.
 func (a account) tempDir(pattern string) (string, error) {
 	parent, err := filepath.Abs(os.TempDir())
 	if err != nil {
 		return "", err
 	}
-	if a.credential == nil {
-		return os.MkdirTemp(parent, pattern)
-	}
-	if !othersCanEnter(parent) {
+	otherUser := a.credential != nil
+	if otherUser && !othersCanEnter(parent) {
 		parent = "/tmp"
 	}
 	dir, err := os.MkdirTemp(parent, pattern)
 	if err != nil {
 		return "", err
 	}
-	if err := os.Chown(dir, int(a.credential.Uid), int(a.credential.Gid)); err != nil {
+	err = removeAtExit(dir)
+	if err == nil && otherUser {
+		err = os.Chown(dir, int(a.credential.Uid), int(a.credential.Gid))
+	}
+	if err != nil {
 		return "", errors.Join(err, os.Remove(dir))
 	}
 	return dir, nil
 }
 
+// othersCanEnter reports whether any user may pass through dir and all directories above it.
 func othersCanEnter(dir string) bool {
 	info, err := os.Stat(dir)
 	if err != nil || info.Mode().Perm()&0o001 == 0 {

@@ -6,7 +6,7 @@ import (
 	"time"
 )
 
-// await calls check until it succeeds, and gives up with its last error.
+// await calls check until it succeeds. After startTimeout it gives up, and returns the last error.
 func await(what string, check func(context.Context) error) error {
 	ctx, cancel := context.WithTimeout(context.Background(), startTimeout)
 	defer cancel()

@@ -58,15 +58,17 @@ func (c *Cluster) create() error {
 	return nil
 }
 
-// startClusterNode counts down from a free port, because counting up may pass
-// the last one, and Redis before 7 cannot be told both.
+// startClusterNode starts a node on two ports that lie busOffset apart, which Redis before 7 insists
+// on. It takes a free port for the higher one, since adding the offset could pass the last port.
 func startClusterNode() (node *Redis, err error) {
 	err = onFreePort(func(busPort int) error {
 		port := busPort - busOffset
-		if node, err = StartRedis("--cluster-enabled", "yes", "--port", strconv.Itoa(port)); err == nil {
-			node.port = port
+		node, err = StartRedis("--cluster-enabled", "yes", "--port", strconv.Itoa(port))
+		if err != nil {
+			return err
 		}
-		return err
+		node.port = port
+		return nil
 	})
 	return node, err
 }

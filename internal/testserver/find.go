@@ -27,11 +27,12 @@ var postgresPlaces = []string{
 
 // findPostgres returns a directory that holds initdb, postgres and pg_ctl.
 func findPostgres() (string, error) {
-	if dir := os.Getenv(postgresBinEnv); dir != "" {
-		if !holdsPostgres(dir) {
-			return "", fmt.Errorf("testserver: %s=%s lacks initdb, postgres or pg_ctl; correct or unset it", postgresBinEnv, dir)
+	chosen := os.Getenv(postgresBinEnv)
+	if chosen != "" {
+		if !holdsPostgres(chosen) {
+			return "", fmt.Errorf("testserver: %s=%s lacks initdb, postgres or pg_ctl; correct or unset it", postgresBinEnv, chosen)
 		}
-		return filepath.Abs(dir)
+		return filepath.Abs(chosen)
 	}
 	for _, dir := range postgresCandidates() {
 		if holdsPostgres(dir) {
@@ -46,8 +47,8 @@ func findPostgres() (string, error) {
 func postgresCandidates() []string {
 	var dirs []string
 	if path, err := exec.LookPath("postgres"); err == nil {
-		if path, err = filepath.EvalSymlinks(path); err == nil {
-			dirs = append(dirs, filepath.Dir(path))
+		if target, err := filepath.EvalSymlinks(path); err == nil {
+			dirs = append(dirs, filepath.Dir(target))
 		}
 	}
 	for _, pattern := range postgresPlaces {
@@ -60,7 +61,7 @@ func postgresCandidates() []string {
 
 var digits = regexp.MustCompile(`\d+`)
 
-// majorVersion returns the first number in dir, or zero.
+// majorVersion returns the first number in dir. A directory without one sorts as the oldest.
 func majorVersion(dir string) int {
 	n, _ := strconv.Atoi(digits.FindString(dir))
 	return n

@@ -43,6 +43,9 @@ type Postgres struct {
 //
 // The binaries come from the directory that QUERYCACHE_PG_BIN names, or else
 // from the PATH or the usual places of packages.
+//
+// Only a process's first call runs initdb, and the rest copy its result. So all
+// servers of one process have the same system identifier, as restored backups do.
 func StartPostgres(settings ...string) (*Postgres, error) {
 	bin, err := findPostgres()
 	if err != nil {
@@ -64,10 +67,17 @@ func StartPostgres(settings ...string) (*Postgres, error) {
 }
 
 func (p *Postgres) create() error {
-	err := p.run("initdb", "-D", p.dataDir(), "-U", superuser, "-A", "trust", "-E", "UTF8", "--locale=C", "--no-sync")
-	if err != nil {
+	if err := p.createData(); err != nil {
 		return err
 	}
+	return p.startOnFreePort()
+}
+
+func (p *Postgres) initdb() error {
+	return p.run("initdb", "-D", p.dataDir(), "-U", superuser, "-A", "trust", "-E", "UTF8", "--locale=C", "--no-sync")
+}
+
+func (p *Postgres) startOnFreePort() error {
 	return onFreePort(func(port int) error {
 		p.port = port
 		return p.Start()
@@ -100,10 +110,11 @@ func (p *Postgres) Start() error {
 	// Unlike SIGKILL, an immediate shutdown ends the backends and frees shared memory.
 	signalWhenOrphaned(cmd, syscall.SIGQUIT)
 
-	var err error
-	if p.process, err = startProcess(cmd, filepath.Join(p.dir, "log"), p.ready); err != nil {
+	proc, err := startProcess(cmd, filepath.Join(p.dir, "log"), p.ready)
+	if err != nil {
 		return fmt.Errorf("testserver: %w", err)
 	}
+	p.process = proc
 	return nil
 }
 
@@ -112,9 +123,12 @@ func (p *Postgres) ready(proc *process) bool {
 	const pidLine, statusLine = 0, 7
 	text, err := os.ReadFile(filepath.Join(p.dataDir(), "postmaster.pid"))
 	lines := strings.Split(string(text), "\n")
-	return err == nil && len(lines) > statusLine &&
-		strings.TrimSpace(lines[pidLine]) == strconv.Itoa(proc.cmd.Process.Pid) &&
-		strings.TrimSpace(lines[statusLine]) == "ready"
+	if err != nil || len(lines) <= statusLine {
+		return false
+	}
+	// A server that was killed leaves its file behind.
+	ownFile := strings.TrimSpace(lines[pidLine]) == strconv.Itoa(proc.cmd.Process.Pid)
+	return ownFile && strings.TrimSpace(lines[statusLine]) == "ready"
 }
 
 // Stop disconnects all clients and shuts the server down, keeping its data.

@@ -55,6 +55,7 @@ func startProcess(cmd *exec.Cmd, logPath string, ready func(*process) bool) (*pr
 	return p, nil
 }
 
+// run starts the process, sends the outcome on started, and waits for the process to end.
 func (p *process) run(started chan<- error) {
 	// Linux sends the parent-death signal when the thread that forked the
 	// child ends, so that thread is kept for as long as the child runs.

@@ -16,13 +16,14 @@ type Proxy struct {
 
 	dials, sent, received atomic.Int64
 
-	mu      sync.Mutex
+	mu      sync.Mutex // guards the fields below
 	target  string
 	links   map[*link]struct{}
 	faults  faults
 	resumed chan struct{} // closed and replaced by Resume
 }
 
+// faults says how the network is failing. The zero value is a network that works.
 type faults struct {
 	refuse bool
 	hang   bool
@@ -145,6 +146,7 @@ func (p *Proxy) accept() {
 	}
 }
 
+// serve connects a client to the target, and forwards both ways until either side closes.
 func (p *Proxy) serve(client net.Conn) {
 	p.mu.Lock()
 	target := p.target
@@ -155,16 +157,17 @@ func (p *Proxy) serve(client net.Conn) {
 		return
 	}
 	l := &link{client: client, server: server, closed: make(chan struct{})}
-	if !p.admit(l) {
+	if !p.register(l) {
 		l.close()
 		return
 	}
-	defer p.forget(l)
+	defer p.unregister(l)
 	p.workers.Go(func() { p.forward(l, server, client, &p.sent) })
 	p.forward(l, client, server, &p.received)
 }
 
-func (p *Proxy) admit(l *link) bool {
+// register adds l to the open links. It reports false if the proxy is refusing connections.
+func (p *Proxy) register(l *link) bool {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	if p.faults.refuse {
@@ -174,7 +177,7 @@ func (p *Proxy) admit(l *link) bool {
 	return true
 }
 
-func (p *Proxy) forget(l *link) {
+func (p *Proxy) unregister(l *link) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	delete(p.links, l)
@@ -186,13 +189,13 @@ func (p *Proxy) forward(l *link, dst, src net.Conn, count *atomic.Int64) {
 	buffer := make([]byte, 32<<10)
 	for {
 		n, readErr := src.Read(buffer)
-		if !p.sitOutFaults(l) {
+		if !p.awaitPassage(l) {
 			return
 		}
 		if l.silenced.Load() && readErr == nil {
 			continue
 		}
-		// Counted first, so that whoever has read the bytes sees them counted.
+		// The bytes are counted before they are sent, so that whoever has read them sees them counted.
 		count.Add(int64(n))
 		if _, err := dst.Write(buffer[:n]); err != nil || readErr != nil {
 			return
@@ -200,21 +203,23 @@ func (p *Proxy) forward(l *link, dst, src net.Conn, count *atomic.Int64) {
 	}
 }
 
-// sitOutFaults waits until traffic may pass, and reports whether l is still open.
-func (p *Proxy) sitOutFaults(l *link) bool {
+// awaitPassage waits out a hang or a delay, and reports whether l is still open.
+func (p *Proxy) awaitPassage(l *link) bool {
 	p.mu.Lock()
 	faults, resumed := p.faults, p.resumed
 	p.mu.Unlock()
 
-	var delayed <-chan time.Time // nil, and so never ready, during a hang
-	if !faults.hang {
-		if faults.delay == 0 {
-			return true
-		}
-		delayed = time.After(faults.delay)
+	var delayOver <-chan time.Time
+	switch {
+	case faults.hang:
+		// Nothing but Resume ends a hang, so delayOver stays nil and is never ready.
+	case faults.delay > 0:
+		delayOver = time.After(faults.delay)
+	default:
+		return true
 	}
 	select {
-	case <-delayed:
+	case <-delayOver:
 	case <-resumed:
 	case <-l.closed:
 		return false

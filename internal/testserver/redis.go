@@ -67,10 +67,11 @@ func (r *Redis) Start() error {
 	signalWhenOrphaned(cmd, syscall.SIGKILL)
 
 	ready := func(p *process) bool { return redisReady.MatchString(p.log()) }
-	var err error
-	if r.process, err = startProcess(cmd, filepath.Join(r.dir, "log"), ready); err != nil {
+	proc, err := startProcess(cmd, filepath.Join(r.dir, "log"), ready)
+	if err != nil {
 		return fmt.Errorf("testserver: %w", err)
 	}
+	r.process = proc
 	return nil
 }
 

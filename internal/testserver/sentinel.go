@@ -29,10 +29,12 @@ func StartSentinelSet() (*SentinelSet, error) {
 }
 
 func (s *SentinelSet) create() (err error) {
-	if s.master, err = s.startServer(); err != nil {
+	s.master, err = s.startServer()
+	if err != nil {
 		return err
 	}
-	if s.replica, err = s.startServer("--replicaof", loopback, strconv.Itoa(s.master.port)); err != nil {
+	s.replica, err = s.startServer("--replicaof", loopback, strconv.Itoa(s.master.port))
+	if err != nil {
 		return err
 	}
 	// A sentinel that misses the replica at first sight looks again only after ten seconds.
@@ -45,10 +47,10 @@ func (s *SentinelSet) create() (err error) {
 		}
 	}
 	for _, sentinel := range s.sentinels {
-		if err := errors.Join(
-			sentinel.awaitReply(fmt.Sprint("OK ", sentinelCount), "SENTINEL", "CKQUORUM", SentinelMaster),
-			sentinel.awaitReply("master-link-status ok", "SENTINEL", "REPLICAS", SentinelMaster),
-		); err != nil {
+		if err := sentinel.awaitReply(fmt.Sprint("OK ", sentinelCount), "SENTINEL", "CKQUORUM", SentinelMaster); err != nil {
+			return err
+		}
+		if err := sentinel.awaitReply("master-link-status ok", "SENTINEL", "REPLICAS", SentinelMaster); err != nil {
 			return err
 		}
 	}
@@ -89,8 +91,8 @@ func (s *SentinelSet) Master() *Redis { return s.master }
 // Replica returns the server that was the replica at the start.
 func (s *SentinelSet) Replica() *Redis { return s.replica }
 
-// AwaitFailover returns once every sentinel names the replica as the master,
-// as they come to when the master has been stopped.
+// AwaitFailover returns once every sentinel names the replica as the master.
+// They do so some seconds after the master has been stopped.
 func (s *SentinelSet) AwaitFailover() error {
 	promoted := fmt.Sprint([]any{loopback, s.replica.port})
 	for _, sentinel := range s.sentinels {
