@@ -204,15 +204,42 @@ func TestConnectionLimitOfThePoolsSize(t *testing.T) {
 // oneTransaction is a test driver: all of its connections are one, in a transaction that is never committed.
 type oneTransaction struct {
 	driver.Conn
-	mu sync.Mutex
+	mu sync.Mutex // held from the start of a statement until its rows are closed
 }
 
 func (*oneTransaction) Close() error { return nil }
 
-func (c *oneTransaction) QueryContext(ctx context.Context, query string, args []driver.NamedValue) (driver.Rows, error) {
+func (c *oneTransaction) ExecContext(ctx context.Context, query string, args []driver.NamedValue) (driver.Result, error) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	return c.Conn.(driver.QueryerContext).QueryContext(ctx, query, args)
+	return c.Conn.(driver.ExecerContext).ExecContext(ctx, query, args)
+}
+
+func (c *oneTransaction) QueryContext(ctx context.Context, query string, args []driver.NamedValue) (driver.Rows, error) {
+	c.mu.Lock()
+	rows, err := c.Conn.(driver.QueryerContext).QueryContext(ctx, query, args)
+	if err != nil {
+		c.mu.Unlock()
+		return nil, err
+	}
+	return unlockingRows{rows, sync.OnceFunc(c.mu.Unlock)}, nil
+}
+
+// closeShared closes the one real connection, once nothing is running on it.
+func (c *oneTransaction) closeShared() {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	_ = c.Conn.Close()
+}
+
+type unlockingRows struct {
+	driver.Rows
+	unlock func()
+}
+
+func (r unlockingRows) Close() error {
+	defer r.unlock()
+	return r.Rows.Close()
 }
 
 func TestDriverThatRunsEverythingInOneTransaction(t *testing.T) {
@@ -222,10 +249,10 @@ func TestDriverThatRunsEverythingInOneTransaction(t *testing.T) {
 			harness.OnBothSides(t, harness.CheckingSchemaOften(), func(t *testing.T, s harness.Side) {
 				inner, err := dial(t, d.DSN()).Connect(t.Context())
 				harness.Must(t, err)
-				defer inner.Close()
-				_, err = inner.(driver.ExecerContext).ExecContext(t.Context(), "BEGIN", nil)
-				harness.Must(t, err)
 				shared := &oneTransaction{Conn: inner}
+				defer shared.closeShared()
+				_, err = shared.ExecContext(t.Context(), "BEGIN", nil)
+				harness.Must(t, err)
 				db := s.Open(harness.ConnectorFunc(func(context.Context) (driver.Conn, error) { return shared, nil }))
 				if invalidatesFirst && s.Cache != nil {
 					harness.Must(t, s.Cache.InvalidateTables(t.Context(), "t"))

@@ -252,7 +252,7 @@ func TestBackgroundLoadsKeepTheirOwnArguments(t *testing.T) {
 	}
 	t.Run("out of reach", func(t *testing.T) {
 		fx := d.Fixture(t, harness.CacheAll(querycache.HardTimeout(harness.LongTimeout)))
-		harness.Must(t, fx.Ping())
+		fx.Ask(harness.ReadU).WithoutTimeouts().MissesThenHits("10") // so that the catalog's connection has been made
 		dials, arg := fx.Proxy.Dials(), changingValuer{new(atomic.Int64)}
 		arg.id.Store(2)
 		fx.Ask(`SELECT v FROM t WHERE id = $1`, arg).MissesThenHits("two")
