@@ -6,6 +6,7 @@ import (
 	"math"
 )
 
+// A series is one line of the chart.
 type series struct {
 	name   string
 	values []float64
@@ -13,7 +14,10 @@ type series struct {
 
 // drawChart draws operations a second, on a logarithmic scale, against the share of writes.
 func drawChart(percents []int, lines []series) []byte {
-	const left, right, top, bottom, lowest, highest = 80.0, 530.0, 44.0, 330.0, 3.25, 6.0
+	const (
+		left, right, top, bottom = 80.0, 530.0, 44.0, 330.0 // the edges of the plot, in pixels
+		lowest, highest          = 3.25, 6.0                // the ends of the vertical axis, as powers of ten
+	)
 	x := func(i int) float64 { return left + (right-left)*float64(i)/float64(len(percents)-1) }
 	y := func(value float64) float64 { return bottom - (bottom-top)*(math.Log10(value)-lowest)/(highest-lowest) }
 

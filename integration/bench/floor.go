@@ -8,10 +8,11 @@ import (
 	"io"
 )
 
-// A floor is a driver that hands database/sql rows that it already holds. No cache can be faster.
+// A floor is a driver that hands database/sql rows that it already holds. No cache can be faster,
+// so it is the baseline for a hit.
 type floor struct{ rows [][]driver.Value }
 
-// floor returns a pool that answers every query with the rows of this one.
+// floor returns a pool that answers every query with the rows that this query gives now.
 func (b *bench) floor(query string) *sql.DB {
 	f := new(floor)
 	read(context.Background(), b.bare(), func(i item) {

@@ -21,11 +21,13 @@ var (
 	cacheable = querycache.Cacheable(plain)
 )
 
-// reading reads one of 64 keys, as a hit would.
+// reading returns a side that reads 64 keys in turn, so that a cache soon holds them all.
 func reading(name string, db *sql.DB, query string) side {
 	return side{name, func(n int) { read(cacheable, db, nil, query, 1000+n%64) }}
 }
 
+// wantMostly fails the run unless part is at least 95% of whole. It guards against reporting, say,
+// the time of misses as that of hits.
 func wantMostly(what string, part, whole uint64) {
 	if float64(part) < 0.95*float64(whole) {
 		check(fmt.Errorf("only %d of %d queries were %s, so the figure is not theirs", part, whole, what))
@@ -34,6 +36,7 @@ func wantMostly(what string, part, whole uint64) {
 
 func queries(s querycache.Stats) uint64 { return s.Hits + s.Misses + s.Bypasses }
 
+// memoryHits compares a hit in memory with the floor and with bare pgx.
 func (b *bench) memoryHits() {
 	db, cache := b.wrapped(querycache.Config{})
 	withRedis, shared := b.wrapped(querycache.Config{Shared: b.store()})
@@ -48,12 +51,13 @@ func (b *bench) memoryHits() {
 	}
 }
 
-// cacheAside is the usual code by hand: JSON in Redis, deleted after a write.
+// A cacheAside is what programs usually write by hand: JSON in Redis, deleted after a write.
 type cacheAside struct {
 	*bench
 	db *sql.DB
 }
 
+// key names an entry. The two queries that are used differ in length, which tells them apart.
 func (c cacheAside) key(query string, id int) string {
 	return "aside:" + strconv.Itoa(len(query)) + ":" + strconv.Itoa(id)
 }
@@ -69,6 +73,7 @@ func (c cacheAside) read(query string, id int) {
 	check(c.redis.Set(plain, c.key(query, id), must(json.Marshal(items)), 5*time.Minute).Err())
 }
 
+// redisHits compares a hit in Redis with a bare GET, with cache-aside and with bare pgx.
 func (b *bench) redisHits() {
 	aside := cacheAside{b, b.bare()}
 	for _, query := range []string{selectOne, selectMany} {
@@ -88,6 +93,7 @@ func (b *bench) redisHits() {
 	}
 }
 
+// overhead measures what the wrapper adds to statements that it cannot answer.
 func (b *bench) overhead() {
 	bare := b.bare()
 	db, cache := b.wrapped(querycache.Config{})
@@ -112,7 +118,8 @@ func (b *bench) overhead() {
 	both("1 MB INSERT", func(db *sql.DB, n int) {
 		must(db.Exec(fmt.Sprintf("INSERT INTO log VALUES (%d, '', 0)", n) + rows.String()))
 	})
-	if full := cache.Stats().FullInvalidations; full > 0 {
+	full := cache.Stats().FullInvalidations
+	if full > 0 {
 		check(fmt.Errorf("%d writes invalidated everything", full))
 	}
 }

@@ -13,6 +13,7 @@ import (
 	"regexp"
 	"runtime"
 	"runtime/pprof"
+	"slices"
 	"time"
 
 	"github.com/jackc/pgx/v5"
@@ -25,12 +26,13 @@ import (
 )
 
 var (
-	only    = flag.String("run", "", "measure only the parts whose names match this expression")
-	each    = flag.Duration("time", 2*time.Second, "how long to run each side of a comparison")
-	chart   = flag.String("chart", "", "write the throughput chart, as SVG, to this file")
-	profile = flag.String("cpuprofile", "", "write a CPU profile to this file")
+	partPattern = flag.String("run", "", "measure only the parts whose names match this expression")
+	timePerSide = flag.Duration("time", 2*time.Second, "how long to run each side of a comparison")
+	chart       = flag.String("chart", "", "write the throughput chart, as SVG, to this file")
+	profile     = flag.String("cpuprofile", "", "write a CPU profile to this file")
 )
 
+// keys is how many rows of items the workloads use.
 const keys = 10_000
 
 // A bench holds the servers and whatever a part has opened.
@@ -38,7 +40,7 @@ type bench struct {
 	dsn     string
 	redis   *redis.Client
 	closers []func() error
-	stores  int
+	stores  int // how many have been made; the last one's prefix has this number
 }
 
 func main() {
@@ -49,15 +51,18 @@ func main() {
 	}
 }
 
-// A failure unwinds to run, so that the servers are removed.
+// A failure is the value that check panics with. The function run recovers it, after its deferred
+// calls have removed the servers.
 type failure struct{ error }
 
+// check ends the run if err is not nil.
 func check(err error) {
 	if err != nil {
 		panic(failure{err})
 	}
 }
 
+// must ends the run if err is not nil, and otherwise returns value.
 func must[T any](value T, err error) T {
 	check(err)
 	return value
@@ -65,15 +70,15 @@ func must[T any](value T, err error) T {
 
 func run() (err error) {
 	defer func() {
-		if p := recover(); p != nil {
-			f, ok := p.(failure)
-			if !ok {
-				panic(p)
-			}
-			err = f
+		switch p := recover().(type) {
+		case nil:
+		case failure:
+			err = p
+		default:
+			panic(p)
 		}
 	}()
-	selected := must(regexp.Compile(*only))
+	selected := must(regexp.Compile(*partPattern))
 	postgres := must(testserver.StartPostgres("autovacuum=off"))
 	defer func() { err = errors.Join(err, postgres.Close()) }()
 	server := must(testserver.StartRedis())
@@ -110,9 +115,10 @@ func (b *bench) createTables() {
 		CREATE UNLOGGED TABLE log (id bigint, note text, amount float8); ANALYZE`, keys+100)))
 }
 
+// closeAll closes what a part has opened, last first.
 func (b *bench) closeAll() {
-	for i := len(b.closers) - 1; i >= 0; i-- {
-		check(b.closers[i]())
+	for _, closer := range slices.Backward(b.closers) {
+		check(closer())
 	}
 	b.closers = nil
 }
@@ -133,6 +139,7 @@ func (b *bench) wrapped(config querycache.Config) (*sql.DB, *querycache.Cache) {
 	return b.open(cache.Connector(b.pgx())), cache
 }
 
+// store returns a store under a new prefix, so that it shares nothing with earlier ones.
 func (b *bench) store() *redisstore.Store {
 	b.stores++
 	return redisstore.New(b.redis, redisstore.Prefix(fmt.Sprintf("bench%d:", b.stores)))
@@ -152,13 +159,15 @@ type item struct {
 	Added time.Time
 }
 
-// read runs a query and scans its rows, as a program would. It hands each to keep, if given.
+// read runs a query and scans its rows, as a program would. It hands each row to keep,
+// unless that is nil.
 func read(ctx context.Context, db *sql.DB, keep func(item), query string, args ...any) {
 	rows := must(db.QueryContext(ctx, query, args...))
 	defer rows.Close()
 	var i item
 	for rows.Next() {
-		if check(rows.Scan(&i.ID, &i.Name, &i.Price, &i.Stock, &i.Added)); keep != nil {
+		check(rows.Scan(&i.ID, &i.Name, &i.Price, &i.Stock, &i.Added))
+		if keep != nil {
 			keep(i)
 		}
 	}

@@ -8,18 +8,19 @@ import (
 	"time"
 )
 
-// A side is one way of doing the work. Its argument counts the calls.
+// A side is one way of doing the work that is being compared. The argument of work counts the
+// calls.
 type side struct {
 	name string
 	work func(n int)
 }
 
+// turns is how many times each side is timed. It is odd, so that the median is one of the timings.
 const turns = 41
 
 // compare runs the sides in turn, in short slices, so that a change in the machine's speed hits
 // them all alike. It prints each one's median time, and the median of its ratios to the first.
-// It returns the median times in nanoseconds.
-func compare(title string, workers int, sides ...side) []float64 {
+func compare(title string, workers int, sides ...side) {
 	calls, batch := make([]int, len(sides)), make([]int, len(sides))
 	runBatch := func(i, count int) time.Duration {
 		start := time.Now()
@@ -35,11 +36,12 @@ func compare(title string, workers int, sides ...side) []float64 {
 		calls[i] += workers * count
 		return time.Since(start)
 	}
+	// Each side warms up, and then finds a size of batch that takes about one turn's time.
 	for i := range sides {
-		for start := time.Now(); calls[i] < 256 && time.Since(start) < *each; {
+		for start := time.Now(); calls[i] < 256 && time.Since(start) < *timePerSide; {
 			runBatch(i, 1)
 		}
-		for batch[i] = 1; runBatch(i, batch[i]) < *each/turns*2/3; {
+		for batch[i] = 1; runBatch(i, batch[i]) < *timePerSide/turns*2/3; {
 			batch[i] += batch[i]/2 + 1
 		}
 	}
@@ -47,7 +49,7 @@ func compare(title string, workers int, sides ...side) []float64 {
 	times, ratios, allocations := make([][]float64, len(sides)), make([][]float64, len(sides)), make([]float64, len(sides))
 	for turn := range turns {
 		for j := range sides {
-			i := (j + turn) % len(sides)
+			i := (j + turn) % len(sides) // each turn starts with another side
 			var before, after runtime.MemStats
 			runtime.ReadMemStats(&before)
 			elapsed, count := runBatch(i, batch[i]), float64(workers*batch[i])
@@ -61,12 +63,9 @@ func compare(title string, workers int, sides ...side) []float64 {
 	}
 
 	fmt.Println(title)
-	medians := make([]float64, len(sides))
 	for i, s := range sides {
-		medians[i] = median(times[i])
-		fmt.Printf("  %-34s %11.2f µs %7.2fx %9.1f allocations\n", s.name, medians[i]/1000, median(ratios[i]), allocations[i])
+		fmt.Printf("  %-34s %11.2f µs %7.2fx %9.1f allocations\n", s.name, median(times[i])/1000, median(ratios[i]), allocations[i])
 	}
-	return medians
 }
 
 func median(values []float64) float64 {

@@ -16,6 +16,8 @@ type operation struct {
 	write bool
 }
 
+// zipf returns the same operations on every call. A few keys get most of them, and writes is the
+// share that are updates.
 func zipf(count int, writes float64) []operation {
 	random := rand.New(rand.NewPCG(1, 2))
 	popular := rand.NewZipf(random, 1.01, 1, keys-1)
@@ -26,6 +28,7 @@ func zipf(count int, writes float64) []operation {
 	return operations
 }
 
+// through returns a function that performs an operation on db.
 func through(db *sql.DB) func(operation) {
 	return func(o operation) {
 		if o.write {
@@ -36,12 +39,15 @@ func through(db *sql.DB) func(operation) {
 	}
 }
 
+// hitRate compares the share of reads that hit with the best that any cache could do.
 func (b *bench) hitRate() {
 	operations := zipf(200_000, 0.05)
+	// An ideal cache misses only on the first read of a key, and on the first after each update.
 	cached, hits, reads := map[int]bool{}, 0, 0
 	for _, o := range operations {
 		if !o.write {
-			if reads++; cached[o.key] {
+			reads++
+			if cached[o.key] {
 				hits++
 			}
 		}
@@ -69,6 +75,8 @@ func (b *bench) hitRate() {
 	measure("by row, written by another instance", db, cache, through(writer))
 }
 
+// throughput measures operations a second at several shares of writes, and draws the chart if
+// asked.
 func (b *bench) throughput() {
 	wrapped := func(config func() querycache.Config) func() func(operation) {
 		return func() func(operation) {
@@ -114,17 +122,20 @@ func (b *bench) throughput() {
 		}
 		lines = append(lines, line)
 	}
-	if fmt.Println(); *chart != "" {
+	fmt.Println()
+	if *chart != "" {
 		check(os.WriteFile(*chart, drawChart(percents, lines), 0o644))
 	}
 }
 
+// rate reads every key once, and then returns how many operations a second do performs.
 func rate(do func(operation), operations []operation) float64 {
 	for key := range keys {
 		do(operation{key: key})
 	}
 	start, done := time.Now(), 0
-	for ; done%256 != 0 || time.Since(start) < *each; done++ {
+	// The clock is read only once in 256 operations, so that reading it does not count.
+	for ; done%256 != 0 || time.Since(start) < *timePerSide; done++ {
 		do(operations[done%len(operations)])
 	}
 	return float64(done) / time.Since(start).Seconds()

@@ -9,7 +9,7 @@ import (
 	"github.com/querycache/querycache"
 )
 
-// fill stores so many entries, or as many as fit.
+// fill runs so many different queries, which leaves the cache with their entries or as many as fit.
 func fill(db *sql.DB, entries int, query func(n int) (string, []any)) {
 	const workers = 4
 	var running sync.WaitGroup
@@ -24,10 +24,12 @@ func fill(db *sql.DB, entries int, query func(n int) (string, []any)) {
 	running.Wait()
 }
 
+// distinctArguments returns a query of one row whose arguments differ for each n.
 func distinctArguments(n int) (string, []any) {
 	return selectOne + " AND $2 >= 0", []any{n % keys, n}
 }
 
+// invalidation shows whether the cost of invalidating grows with the number of entries.
 func (b *bench) invalidation() {
 	var tables, writes []side
 	for _, entries := range []int{1000, 1_000_000} {
@@ -41,6 +43,8 @@ func (b *bench) invalidation() {
 	compare("InvalidateTables", 1, tables...)
 }
 
+// liveHeap returns the size of the heap. It collects twice, since a sync.Pool keeps its contents
+// through one collection.
 func liveHeap() float64 {
 	var m runtime.MemStats
 	runtime.GC()
@@ -49,6 +53,7 @@ func liveHeap() float64 {
 	return float64(m.HeapAlloc)
 }
 
+// heap compares the memory that a full cache takes with its limit.
 func (b *bench) heap() {
 	const limit = 16 << 20
 	fmt.Println("growth of the live heap since before New, over a MaxBytes of 16 MiB")
