@@ -5,13 +5,27 @@ NEWEST_POSTGRES := 18.7.0-beta.19
 NEWEST_GO := go1.27.3
 # Without cgo nothing comes from the other targets' build cache, and this halves the time to compile.
 QUICKLY := -gcflags='all=-N -l -dwarf=false'
+RACE_FLAGS := -race -parallel=8 -timeout=20m
+# These trade memory for time: the collector runs less often, and the race detector clears its
+# shadow memory in place instead of mapping it anew.
+RACE_ENV := GOGC=400 GORACE="clear_shadow_mmap_threshold=16777216 $$GORACE"
 
-.PHONY: test test-portable test-newest demo lint fuzz soak bench
+.PHONY: test test-root test-scenarios test-integration test-portable test-newest demo lint fuzz soak bench
 
 # Run every test, with the race detector, on throwaway servers.
 test:
 	@scripts/install.sh cc postgres redis pgbouncer git
-	@set -e; for module in $(MODULES); do (set -x; go -C $$module test -race -parallel=4 -timeout=20m ./...); done
+	@# What the parts have in common is compiled first, or each of them would compile it.
+	go -C integration build -race ./harness
+	@$(MAKE) --no-print-directory --keep-going --jobs=3 test-root test-scenarios test-integration
+
+# The parts of make test. The scenarios keep the processor busy while other tests wait for timeouts.
+test-root:
+	$(RACE_ENV) go test $(RACE_FLAGS) ./...
+test-scenarios:
+	$(RACE_ENV) go -C integration test $(RACE_FLAGS) ./scenarios
+test-integration:
+	$(RACE_ENV) go -C integration test $(RACE_FLAGS) $$(go -C integration list ./... | grep -v '/scenarios$$')
 
 # Run the scenarios on the parser that needs no cgo, and cross-compile with it.
 test-portable:

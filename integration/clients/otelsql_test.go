@@ -50,10 +50,12 @@ func TestOtelsql(t *testing.T) {
 			}
 			spans.Reset()
 			count := value(db, `SELECT count(*) FROM books WHERE author_id = ANY($1)`, []int64{1, 2})
-			if s.expect(querycache.EventMiss, count, "2"); !traced() {
+			s.expect(querycache.EventMiss, count, "2")
+			if !traced() {
 				t.Error("a miss left no span")
 			}
-			if s.hits(count, "2"); traced() != layout.tracesHits {
+			s.hits(count, "2")
+			if traced() != layout.tracesHits {
 				t.Errorf("a hit left a span: %t", !layout.tracesHits)
 			}
 

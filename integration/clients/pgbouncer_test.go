@@ -88,7 +88,8 @@ func titleAs(ctx context.Context, db *sql.DB, author string) (any, error) {
 		return nil, err
 	}
 	var title any
-	if _, err = tx.ExecContext(ctx, `SELECT set_config('app.author', $1, true)`, author); err == nil {
+	_, err = tx.ExecContext(ctx, `SELECT set_config('app.author', $1, true)`, author)
+	if err == nil {
 		title, err = value(tx, `SELECT title FROM books WHERE author_id::text = current_setting('app.author', true)`)(ctx)
 	}
 	return title, finish(tx, err, func() error { return nil })

@@ -316,7 +316,8 @@ func TestHungFirstConnectBlocksNoOther(t *testing.T) {
 		first := harness.InBackground(t, db.Ping)
 		hang.Await()
 		s.Ask(t.Context(), db, harness.ReadT).StaysUntilHit("one")
-		if hang.Open(); first() == nil {
+		hang.Open()
+		if first() == nil {
 			t.Error("the first connection succeeded")
 		}
 	})

@@ -160,7 +160,8 @@ func checkKeyedCases(t *testing.T, wantApart bool, groups ...[]keyedCase) {
 		c := d.Compare(t, mode)
 		for i, k := range cases {
 			finds, apart := k.check(t, c)
-			if found[i] = found[i] || finds; finds && wantApart && !apart {
+			found[i] = found[i] || finds
+			if finds && wantApart && !apart {
 				t.Errorf("%s with %T%v does not keep other rows cached", k.condition, k.args[0], k.args)
 			}
 		}

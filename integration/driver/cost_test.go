@@ -41,7 +41,8 @@ func TestHitOnAnIdleConnectionSendsNothing(t *testing.T) {
 		t.Errorf("with the network hung: %q, %v, after %d pings", v, err, pings.Load())
 	}
 	proxy.Resume()
-	if harness.MustExec(t, db, "SELECT 1"); pings.Load() != 1 {
+	harness.MustExec(t, db, "SELECT 1")
+	if pings.Load() != 1 {
 		t.Errorf("%d pings before a statement that needs the server, want 1", pings.Load())
 	}
 }
@@ -76,7 +77,8 @@ func TestRedisHitIsOneCommand(t *testing.T) {
 	})
 	read := p.Probe(t, harness.ReadT)
 	read.EventuallyHits("one")
-	if read.Under(context.WithValue(t.Context(), count, true)).Hits("one"); count.Load() != 1 {
+	read.Under(context.WithValue(t.Context(), count, true)).Hits("one")
+	if count.Load() != 1 {
 		t.Errorf("a hit took %d commands", count.Load())
 	}
 }
@@ -95,7 +97,8 @@ func TestKeyedWritesCostOnlyTheHitsThatTheyMust(t *testing.T) {
 			continue
 		}
 		var n int
-		if harness.Must(t, p.QueryRow(`SELECT n FROM u WHERE id = $1`, id).Scan(&n)); n != values[id] {
+		harness.Must(t, p.QueryRow(`SELECT n FROM u WHERE id = $1`, id).Scan(&n))
+		if n != values[id] {
 			t.Fatalf("key %d is %d, want %d", id, n, values[id])
 		}
 		if cached[id] {

@@ -42,12 +42,16 @@ func MustExec(t testing.TB, q Querier, query string, args ...any) {
 // completes the message "gave up waiting until".
 func Eventually(t testing.TB, what string, condition func() bool) {
 	t.Helper()
-	deadline := time.Now().Add(LongTimeout)
+	// Most conditions run a query. The pause grows with the time waited, so that short waits end
+	// promptly and long ones leave the processor to other tests.
+	const shortestPause, longestPause = 2 * time.Millisecond, 25 * time.Millisecond
+	start := time.Now()
 	for !condition() {
-		if time.Now().After(deadline) {
+		waited := time.Since(start)
+		if waited > LongTimeout {
 			t.Fatalf("gave up waiting until %s", what)
 		}
-		time.Sleep(2 * time.Millisecond)
+		time.Sleep(min(shortestPause+waited/8, longestPause))
 	}
 }
 

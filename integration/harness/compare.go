@@ -156,7 +156,8 @@ func (c Comparison) Query(t testing.TB, query string, args ...any) (want Observa
 // Cached is like [Comparison.Query], for a query that must succeed and be cached.
 func (c Comparison) Cached(t testing.TB, query string, args ...any) {
 	t.Helper()
-	if want, hit := c.Query(t, query, args...); want.Failed() {
+	want, hit := c.Query(t, query, args...)
+	if want.Failed() {
 		t.Errorf("%.100q failed: %s%s", query, want.QueryErr, want.RowsErr)
 	} else if !hit {
 		t.Errorf("%.100q with %#v was not cached", query, args)

@@ -11,6 +11,9 @@ import (
 	"github.com/querycache/querycache/internal/testserver"
 )
 
+// templateDatabase holds the StartingTables. Every database of [Postgres] starts as a copy of it.
+const templateDatabase = "starting_tables"
+
 var databaseCount atomic.Int64
 
 // A Database belongs to one test. The pools that its methods open are closed when T ends.
@@ -34,10 +37,10 @@ func NewDatabase(t testing.TB, setup ...string) *Database {
 // long as the server.
 func CreateDatabase(setup ...string) (name string, err error) {
 	name = newDatabaseName()
-	if _, err := Admin.Exec("CREATE DATABASE " + name); err != nil {
+	if _, err := Admin.Exec("CREATE DATABASE " + name + " TEMPLATE " + templateDatabase); err != nil {
 		return "", err
 	}
-	return name, execAll(Postgres.DSN(name), append([]string{StartingTables}, setup...)...)
+	return name, execAll(Postgres.DSN(name), setup...)
 }
 
 func newDatabaseName() string { return fmt.Sprintf("test_%d", databaseCount.Add(1)) }

@@ -27,7 +27,7 @@
 //   - [OnBothSides] runs one body with and without a cache, on connectors that the test makes.
 //   - [Database.Fixture] adds a [FakeClock], an [EventLog] and a proxy that can fail.
 //   - [NewFleet] adds a Redis, and starts instances that share it.
-//   - [ParallelPublisher] adds a publication, and starts followers of the log.
+//   - [StartPublisher] adds a publication, and starts followers of the log.
 //
 // # Time and races
 //

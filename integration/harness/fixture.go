@@ -122,7 +122,8 @@ func (fx Fixture) Expired(query, want string) Probe {
 // WantSent wants the query to have reached the server so many times.
 func (fx Fixture) WantSent(query string, want int) {
 	fx.T.Helper()
-	if got := fx.Tracer.Count(query); got != want {
+	got := fx.Tracer.Count(query)
+	if got != want {
 		fx.T.Errorf("%s was sent %d times, want %d", query, got, want)
 	}
 }

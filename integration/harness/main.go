@@ -47,7 +47,7 @@ func run(m *testing.M, further []func() (io.Closer, error)) (code int, err error
 		return 0, err
 	}
 	defer closeServer(Admin)
-	if _, err := Admin.Exec(`CREATE ROLE reader1 LOGIN; CREATE ROLE reader2 LOGIN`); err != nil {
+	if err := createRolesAndTemplate(); err != nil {
 		return 0, err
 	}
 
@@ -59,4 +59,12 @@ func run(m *testing.M, further []func() (io.Closer, error)) (code int, err error
 		defer closeServer(server)
 	}
 	return m.Run(), nil
+}
+
+func createRolesAndTemplate() error {
+	err := execAll(Postgres.DSN("postgres"), `CREATE ROLE reader1 LOGIN; CREATE ROLE reader2 LOGIN`, "CREATE DATABASE "+templateDatabase)
+	if err != nil {
+		return err
+	}
+	return execAll(Postgres.DSN(templateDatabase), StartingTables)
 }

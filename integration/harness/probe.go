@@ -174,7 +174,8 @@ func (p Probe) Answers(kind querycache.EventKind, want string) {
 func (p Probe) HitsIn(tier querycache.Tier, want string) {
 	p.t.Helper()
 	a := p.Try()
-	if a.Want(p.t, querycache.EventHit, want); a.tier != tier {
+	a.Want(p.t, querycache.EventHit, want)
+	if a.tier != tier {
 		p.t.Fatalf("%.100s was a hit in the %s tier, want the %s tier", p.Query, a.tier, tier)
 	}
 }
@@ -184,7 +185,8 @@ func (p Probe) IsBypassed(want, mention string) {
 	p.t.Helper()
 	p.PassesThrough(want)
 	a := p.Try()
-	if a.Want(p.t, querycache.EventBypassed, want); !strings.Contains(a.reason, mention) {
+	a.Want(p.t, querycache.EventBypassed, want)
+	if !strings.Contains(a.reason, mention) {
 		p.t.Fatalf("%.100s was bypassed because %q, want a mention of %q", p.Query, a.reason, mention)
 	}
 }

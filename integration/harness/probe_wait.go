@@ -98,7 +98,8 @@ type waitingContext struct {
 func (c waitingContext) Done() <-chan struct{} {
 	var caller [1]uintptr
 	runtime.Callers(2, caller[:])
-	if frame, _ := runtime.CallersFrames(caller[:]).Next(); strings.Contains(frame.Function, "querycache.(*conn).") {
+	frame, _ := runtime.CallersFrames(caller[:]).Next()
+	if strings.Contains(frame.Function, "querycache.(*conn).") {
 		c.waiting()
 	}
 	return c.Context.Done()

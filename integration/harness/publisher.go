@@ -1,12 +1,10 @@
 package harness
 
 import (
-	"errors"
 	"fmt"
 	"net/url"
 	"strconv"
 	"strings"
-	"sync"
 	"testing"
 	"time"
 
@@ -36,81 +34,23 @@ type Publisher struct {
 	Outside *Pool // a bare pool, for writes that only the log reveals
 }
 
-// startPrimary starts a server, whose role "follower" has no privilege but REPLICATION.
-func startPrimary(t testing.TB, settings ...string) *testserver.Postgres {
-	t.Helper()
-	server, err := testserver.StartPostgres(append([]string{"autovacuum=off"}, settings...)...)
-	Must(t, err)
-	if err := execAll(server.DSN("postgres"), `CREATE ROLE follower LOGIN REPLICATION`); err != nil {
-		t.Fatal(errors.Join(err, server.Close()))
-	}
-	return server
-}
-
-// StartPublisher returns a publisher on a new server with these settings.
+// StartPublisher returns a publisher on a new server with these settings. The server's role
+// "follower" has no privilege but REPLICATION.
 func StartPublisher(t testing.TB, settings ...string) *Publisher {
 	t.Helper()
-	server := startPrimary(t, settings...)
-	t.Cleanup(func() { Must(t, server.Close()) })
-	return openPublisher(t, server, "postgres")
-}
-
-// primaries are the servers that parallel tests take in turn, which saves most of them an initdb.
-// The last test to end closes them.
-var primaries struct {
-	sync.Mutex
-	tests int
-	idle  []*testserver.Postgres
-}
-
-// ParallelPublisher makes t parallel, and returns a publisher on a server with the default
-// settings.
-func ParallelPublisher(t *testing.T) *Publisher {
-	t.Helper()
-	var server *testserver.Postgres
-	primaries.Lock()
-	primaries.tests++
-	primaries.Unlock()
-	t.Cleanup(func() {
-		primaries.Lock()
-		defer primaries.Unlock()
-		if server != nil {
-			primaries.idle = append(primaries.idle, server)
-		}
-		if primaries.tests--; primaries.tests == 0 || t.Failed() {
-			for _, idle := range primaries.idle {
-				if err := idle.Close(); err != nil {
-					t.Error(err)
-				}
-			}
-			primaries.idle = nil
-		}
+	server := StartServer(t, func() (*testserver.Postgres, error) {
+		return testserver.StartPostgres(append([]string{"autovacuum=off"}, settings...)...)
 	})
-	t.Parallel()
-
-	primaries.Lock()
-	if len(primaries.idle) > 0 {
-		server, primaries.idle = primaries.idle[0], primaries.idle[1:]
-	}
-	primaries.Unlock()
-	if server == nil {
-		server = startPrimary(t)
-	}
-	root := connectPublisher(t, server, "postgres")
-	root.Await(`SELECT count(*) = 0 FROM pg_replication_slots`)
-	return root.NewDatabase(t)
-}
-
-func connectPublisher(t testing.TB, server *testserver.Postgres, name string) *Publisher {
-	t.Helper()
-	d := &Database{T: t, Server: server, Name: name}
-	return &Publisher{Database: d, Outside: d.Bare()}
+	pub := openPublisher(t, server, "postgres")
+	pub.Exec(`CREATE ROLE follower LOGIN REPLICATION`)
+	return pub
 }
 
 // openPublisher creates the tables and the publication in an empty database.
 func openPublisher(t testing.TB, server *testserver.Postgres, name string) *Publisher {
 	t.Helper()
-	pub := connectPublisher(t, server, name)
+	d := &Database{T: t, Server: server, Name: name}
+	pub := &Publisher{Database: d, Outside: d.Bare()}
 	pub.Exec(StartingTables, publishedTables)
 	return pub
 }

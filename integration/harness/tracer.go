@@ -71,6 +71,14 @@ func (tr *Tracer) spring(query string, answered bool) *Gate {
 	return nil
 }
 
+// holdIfTrapped waits at the gate of the first trap that fits, if there is one.
+func (tr *Tracer) holdIfTrapped(query string, answered bool) {
+	gate := tr.spring(query, answered)
+	if gate != nil {
+		gate.Pass()
+	}
+}
+
 func (tr *Tracer) record(query string) {
 	tr.mu.Lock()
 	defer tr.mu.Unlock()
@@ -86,16 +94,12 @@ type tracedQueryKey struct{}
 // TraceQueryStart implements [pgx.QueryTracer].
 func (tr *Tracer) TraceQueryStart(ctx context.Context, _ *pgx.Conn, data pgx.TraceQueryStartData) context.Context {
 	tr.record(data.SQL)
-	if g := tr.spring(data.SQL, false); g != nil {
-		g.Pass()
-	}
+	tr.holdIfTrapped(data.SQL, false)
 	return context.WithValue(ctx, tracedQueryKey{}, data.SQL)
 }
 
 // TraceQueryEnd implements [pgx.QueryTracer].
 func (tr *Tracer) TraceQueryEnd(ctx context.Context, _ *pgx.Conn, _ pgx.TraceQueryEndData) {
 	query, _ := ctx.Value(tracedQueryKey{}).(string)
-	if g := tr.spring(query, true); g != nil {
-		g.Pass()
-	}
+	tr.holdIfTrapped(query, true)
 }

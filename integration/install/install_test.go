@@ -3,6 +3,7 @@ package install
 import (
 	"bytes"
 	"errors"
+	"fmt"
 	"io/fs"
 	"net/url"
 	"os"
@@ -12,6 +13,7 @@ import (
 	"strings"
 	"testing"
 
+	"github.com/cespare/xxhash/v2"
 	"golang.org/x/mod/module"
 	modzip "golang.org/x/mod/zip"
 
@@ -33,7 +35,7 @@ func TestInstall(t *testing.T) {
 	checkout.run("go", "mod", "download")
 	dependencies := fileURL(filepath.Join(checkout.run("go", "env", "GOMODCACHE"), "cache", "download"))
 	isolated := []string{"GOMODCACHE=" + t.TempDir(), "GOFLAGS=-modcacherw", "GOSUMDB=off", "GONOPROXY=", "GOPRIVATE=", "GOVCS=*:git"}
-	stage := t.TempDir()
+	stage := newStage(t, checkout)
 
 	t.Run("module zip", func(t *testing.T) {
 		const version = "v0.1.0"
@@ -52,12 +54,28 @@ func TestInstall(t *testing.T) {
 	})
 }
 
+// newStage returns an empty directory that is removed when the test ends. The build cache knows a
+// package by its directory, so the name is the same in each run, and an unchanged module is not
+// compiled again. If another run has that name, any name will do.
+func newStage(t *testing.T, checkout workDir) string {
+	root, err := filepath.Abs(checkout.path)
+	harness.Must(t, err)
+	stage := filepath.Join(os.TempDir(), fmt.Sprintf("querycache-install-%x", xxhash.Sum64String(root)))
+	if err := os.Mkdir(stage, 0o700); err != nil {
+		return t.TempDir()
+	}
+	t.Cleanup(func() { harness.Must(t, os.RemoveAll(stage)) })
+	return stage
+}
+
 // localGit keeps git off the network, and from the settings of whoever runs the test.
 var localGit = []string{"GIT_ALLOW_PROTOCOL=file", "GIT_CONFIG_NOSYSTEM=1", "GIT_CONFIG_GLOBAL=" + os.DevNull}
 
 // checkInstall empties stage, and builds the program there with the given version of the module.
 func checkInstall(t *testing.T, stage, version string, env []string) {
-	harness.Must(t, os.RemoveAll(stage))
+	for _, name := range []string{"program", "module"} {
+		harness.Must(t, os.RemoveAll(filepath.Join(stage, name)))
+	}
 	program := workDir{t: t, path: filepath.Join(stage, "program")}
 	harness.Must(t, os.CopyFS(program.path, os.DirFS(filepath.Join("testdata", "program"))))
 	getter := workDir{t, program.path, env}
@@ -66,9 +84,9 @@ func checkInstall(t *testing.T, stage, version string, env []string) {
 	getter.run("go", "get", ".")
 	arrived := getter.run("go", "list", "-m", "-f", "{{.Dir}}", modulePath)
 
-	// The build cache knows a package by its directory. So the build takes only this module from
-	// the new module cache, and is spared minutes of compiling the parser's C again. It takes it
-	// by way of the stage, so that equal files are compiled once for both ways of getting them.
+	// The build takes only this module from the new module cache, and so is spared minutes of
+	// compiling the parser's C again in a new directory. It takes it by way of the stage, so that
+	// equal files are compiled once for both ways of getting them.
 	harness.Must(t, os.CopyFS(filepath.Join(stage, "module"), os.DirFS(arrived)))
 	program.run("go", "mod", "edit", "-replace", modulePath+"=../module")
 	program.run("go", slices.Concat([]string{"build", "-buildvcs=false", "-ldflags=-s -w", "-o", "program.exe"}, harness.BuildFlags())...)

@@ -189,7 +189,8 @@ func TestFailSafeNeverServesAnInvalidatedEntry(t *testing.T) {
 		sending.Await()
 		fx.Proxy.Cut()
 		_ = read.Fails()
-		if sending.Open(); commit() == nil {
+		sending.Open()
+		if commit() == nil {
 			t.Error("the commit succeeded without a server")
 		}
 		_ = read.Fails()

@@ -18,7 +18,8 @@ func wantAll(t *testing.T, answers []harness.Answer, want string, hits int) {
 	t.Helper()
 	got := 0
 	for _, v := range answers {
-		if v.Want(t, v.Kind, want); v.Kind == querycache.EventHit {
+		v.Want(t, v.Kind, want)
+		if v.Kind == querycache.EventHit {
 			got++
 		}
 	}
@@ -81,7 +82,8 @@ type panickingTracer struct {
 }
 
 func (p panickingTracer) TraceQueryStart(ctx context.Context, conn *pgx.Conn, data pgx.TraceQueryStartData) context.Context {
-	if ctx = p.QueryTracer.TraceQueryStart(ctx, conn, data); !p.spent.Swap(true) {
+	ctx = p.QueryTracer.TraceQueryStart(ctx, conn, data)
+	if !p.spent.Swap(true) {
 		panic("from the tracer")
 	}
 	return ctx

@@ -22,7 +22,8 @@ type shelvedDatabase struct {
 
 func newDatabaseShelf(t testing.TB) databaseShelf {
 	t.Helper()
-	shelf := make(databaseShelf, min(runtime.GOMAXPROCS(0), 8))
+	// Two borrowers to a core keep it busy while one of them waits for a server.
+	shelf := make(databaseShelf, min(2*runtime.GOMAXPROCS(0), 8))
 	for range cap(shelf) {
 		d := harness.NewDatabase(t)
 		keeper := d.Bare(harness.InMode(pgx.QueryExecModeExec)).DB // DISCARD ALL drops prepared statements

@@ -166,7 +166,8 @@ func scenarioArgument(value any) any {
 func scenarioSlice[T any](values []any) (typed []T, ok bool) {
 	typed = make([]T, len(values))
 	for i, value := range values {
-		if typed[i], ok = scenarioArgument(value).(T); !ok {
+		typed[i], ok = scenarioArgument(value).(T)
+		if !ok {
 			return nil, false
 		}
 	}

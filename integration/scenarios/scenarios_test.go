@@ -4,6 +4,7 @@ import (
 	"flag"
 	"fmt"
 	"strings"
+	"sync"
 	"testing"
 
 	"github.com/jackc/pgx/v5"
@@ -14,8 +15,11 @@ import (
 var allScenariosInEveryMode = flag.Bool("scenarios.everymode", false,
 	"run all scenarios in each of pgx's query modes, not only the basic ones")
 
+// defaultMode is the query mode that pgx uses unless told otherwise.
+const defaultMode = pgx.QueryExecModeCacheStatement
+
 func TestScenarios(t *testing.T) {
-	runScenarios(t, scenarioTopics(t), throughOneCache)
+	runScenarios(t, scenarioTopics(t), throughOneCache, defaultMode)
 }
 
 func TestScenariosInOtherModes(t *testing.T) {
@@ -29,27 +33,48 @@ func TestScenariosInOtherModes(t *testing.T) {
 		pgx.QueryExecModeExec,
 		pgx.QueryExecModeSimpleProtocol,
 	} {
-		t.Run(mode.String(), func(t *testing.T) { runScenarios(t, topics, throughOneCache, harness.InMode(mode)) })
+		t.Run(mode.String(), func(t *testing.T) { runScenarios(t, topics, throughOneCache, mode) })
 	}
 }
 
 // runScenarios plays each scenario on bare pgx and on cached, and compares the two.
-func runScenarios(t *testing.T, topics []string, cached topology, opts ...harness.ConnOption) {
+func runScenarios(t *testing.T, topics []string, cached topology, mode pgx.QueryExecMode) {
 	shelf := newDatabaseShelf(t)
 	for _, topic := range topics {
 		for _, s := range loadScenarios(t, topic) {
 			t.Run(topic+"/"+s.name, func(t *testing.T) {
 				t.Parallel()
-				want := s.play(t, shelf, withoutCache, opts...)
+				want := s.playBare(t, shelf, mode)
 				if flaws := s.flaws(want); len(flaws) > 0 {
 					t.Fatalf("the scenario is wrong about bare pgx:\n%s", strings.Join(flaws, "\n"))
 				}
-				for _, fault := range s.faults(s.play(t, shelf, cached, opts...), want) {
+				for _, fault := range s.faults(s.play(t, shelf, cached, harness.InMode(mode)), want) {
 					t.Error(fault)
 				}
 			})
 		}
 	}
+}
+
+// bareTranscripts holds what bare pgx has replied, for the tests that compare the same scenario
+// with different caches. It maps a bareRun to a transcript.
+var bareTranscripts sync.Map
+
+type bareRun struct {
+	script string
+	mode   pgx.QueryExecMode
+}
+
+// playBare plays the scenario on bare pgx, unless an earlier test has.
+func (s scenario) playBare(t *testing.T, shelf databaseShelf, mode pgx.QueryExecMode) transcript {
+	t.Helper()
+	run := bareRun{s.String(), mode}
+	if replies, ok := bareTranscripts.Load(run); ok {
+		return replies.(transcript)
+	}
+	replies := s.play(t, shelf, withoutCache, harness.InMode(mode))
+	bareTranscripts.Store(run, replies)
+	return replies
 }
 
 // flaws lists the steps that did not end on bare pgx as the scenario says. Without

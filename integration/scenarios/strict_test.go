@@ -23,5 +23,5 @@ func onStrictInstances(client *redis.Client) topology {
 }
 
 func TestScenariosOnStrictInstances(t *testing.T) {
-	runScenarios(t, scenarioTopics(t), onStrictInstances(harness.ConnectRedis(t, harness.StartRedis(t).Addr())))
+	runScenarios(t, scenarioTopics(t), onStrictInstances(harness.ConnectRedis(t, harness.StartRedis(t).Addr())), defaultMode)
 }

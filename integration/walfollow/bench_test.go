@@ -23,7 +23,8 @@ func BenchmarkFollowerLatency(b *testing.B) {
 			harness.MustExec(b, pub.Outside, `UPDATE t SET v = $1 WHERE id = 1`, value)
 			committed := time.Now()
 			for got, _ := row.Read(); got != value; got, _ = row.Read() {
-				if runtime.Gosched(); time.Since(committed) > harness.LongTimeout {
+				runtime.Gosched()
+				if time.Since(committed) > harness.LongTimeout {
 					b.Fatal("the write was not followed")
 				}
 			}
@@ -73,7 +74,8 @@ func BenchmarkFollowerHitRate(b *testing.B) {
 			}
 			var got int
 			harness.Must(b, i.QueryRowContext(b.Context(), `SELECT stock FROM items WHERE id = $1`, key).Scan(&got))
-			if reads++; got != stock[key] {
+			reads++
+			if got != stock[key] {
 				stale++
 			}
 		}

@@ -36,7 +36,8 @@ func followBulkInsert(t testing.TB, rows int) (growth int64) {
 
 	i.Probe(t, `SELECT count(*) FROM t`).MissesThenHits(strconv.Itoa(rows + 3))
 	i.Probe(t, harness.ReadU).Hits("10")
-	if i.WantNoReport(t); pub.Slots()[0] != slot {
+	i.WantNoReport(t)
+	if pub.Slots()[0] != slot {
 		t.Error("the follower started afresh, and did not read the transaction")
 	}
 	return growth

@@ -69,7 +69,8 @@ const publishedK = `
 func ownerIs(n int) string { return fmt.Sprintf("owner = '%s%d'", strings.Repeat("A", 31), n) }
 
 func TestFollowerInvalidatesByRow(t *testing.T) {
-	server := harness.ParallelPublisher(t)
+	t.Parallel()
+	server := harness.StartPublisher(t)
 	// What keeps its hits depends on the old values that the log has.
 	for identity, kept := range map[string][]string{
 		"DEFAULT":                where("id = 9"),
@@ -99,7 +100,8 @@ func TestFollowerInvalidatesByRow(t *testing.T) {
 }
 
 func TestFollowerSeesEveryKindOfWrite(t *testing.T) {
-	server := harness.ParallelPublisher(t)
+	t.Parallel()
+	server := harness.StartPublisher(t)
 	run := func(name, setup string, changes ...loggedChange) {
 		t.Run(name, func(t *testing.T) {
 			pub := server.NewDatabase(t, publishedK, setup)
@@ -150,7 +152,8 @@ const partitionedK = `
 	ALTER PUBLICATION cached ADD TABLE k`
 
 func TestFollowerSeesPartitions(t *testing.T) {
-	server := harness.ParallelPublisher(t)
+	t.Parallel()
+	server := harness.StartPublisher(t)
 	in := func(table string, id int) string {
 		return fmt.Sprintf(`SELECT coalesce(max(v), '') FROM %s WHERE id = %d`, table, id)
 	}

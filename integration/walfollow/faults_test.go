@@ -38,7 +38,8 @@ func checkOutage(pub *harness.Publisher, i harness.Instance, begin, end func()) 
 }
 
 func TestFollowerOutages(t *testing.T) {
-	server := harness.ParallelPublisher(t)
+	t.Parallel()
+	server := harness.StartPublisher(t)
 	for name, fault := range map[string]func(*testserver.Proxy){
 		"disconnected": (*testserver.Proxy).Cut,
 		"silent":       (*testserver.Proxy).Hang,
@@ -76,7 +77,8 @@ func TestFollowerOutages(t *testing.T) {
 }
 
 func TestFollowerGivesUpOnASilentServer(t *testing.T) {
-	pub := harness.ParallelPublisher(t)
+	t.Parallel()
+	pub := harness.StartPublisher(t)
 	config, proxy := pub.ProxiedFollowerConfig(harness.ShortLag)
 	i, _ := pub.Follow(config)
 	checkOutage(pub, i, proxy.Hang, func() {
@@ -87,7 +89,8 @@ func TestFollowerGivesUpOnASilentServer(t *testing.T) {
 }
 
 func TestFollowerOutlivesARestart(t *testing.T) {
-	pub := harness.ParallelPublisher(t)
+	t.Parallel()
+	pub := harness.StartPublisher(t)
 	pub.Outside.SetMaxIdleConns(0)
 	config, proxy := pub.ProxiedFollowerConfig(harness.ShortLag)
 	i, _ := pub.Follow(config)

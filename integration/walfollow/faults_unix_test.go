@@ -12,7 +12,8 @@ import (
 
 // The follower's other connections still answer, and the server shows the sender as waiting for more log.
 func TestFollowerNoticesAFrozenSender(t *testing.T) {
-	pub := harness.ParallelPublisher(t)
+	t.Parallel()
+	pub := harness.StartPublisher(t)
 	i, _ := pub.Follow(pub.FollowerConfig(harness.ShortLag))
 	var sender int
 	checkOutage(pub, i, func() {

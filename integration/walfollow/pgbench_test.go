@@ -15,7 +15,8 @@ func pgbenchCommand(pub *harness.Publisher, args ...string) *exec.Cmd {
 	pub.T.Helper()
 	path, err := exec.LookPath(filepath.Join(pub.Value(`SELECT setting FROM pg_config WHERE name = 'BINDIR'`), "pgbench"))
 	if err != nil {
-		if path, err = exec.LookPath("pgbench"); err != nil {
+		path, err = exec.LookPath("pgbench")
+		if err != nil {
 			pub.T.Fatal("pgbench is neither beside the server nor on the PATH: install PostgreSQL's contrib package")
 		}
 	}
@@ -35,7 +36,8 @@ UPDATE pgbench_accounts SET abalance = abalance + 1 WHERE aid = :aid;
 `
 
 func TestFollowerUnderPgbench(t *testing.T) {
-	pub := harness.ParallelPublisher(t)
+	t.Parallel()
+	pub := harness.StartPublisher(t)
 	harness.Must(t, runToEnd(pgbenchCommand(pub, "--initialize", "--init-steps=dtGp")))
 	pub.Exec(`ALTER TABLE pgbench_history REPLICA IDENTITY FULL`,
 		`ALTER PUBLICATION cached ADD TABLE pgbench_accounts, pgbench_branches, pgbench_tellers, pgbench_history`)

@@ -29,7 +29,8 @@ func publish(pub *harness.Publisher, name string, tables ...string) {
 }
 
 func TestFollowerOfPublicationSQL(t *testing.T) {
-	pub := harness.ParallelPublisher(t)
+	t.Parallel()
+	pub := harness.StartPublisher(t)
 	pub.Exec(`CREATE SCHEMA "Sales"; CREATE TABLE "Sales"."Order ""Lines""" (n int PRIMARY KEY); INSERT INTO "Sales"."Order ""Lines""" VALUES (0)`)
 	const odd = `"Sales"."Order ""Lines"""`
 	for n, name := range []string{"Mixed Case", `it's "quoted", \ and %s`, "select", "größe\n--", "all"} {
@@ -57,7 +58,8 @@ func TestFollowerOfPublicationSQL(t *testing.T) {
 }
 
 func TestFollowerReportsWhatIsNotCovered(t *testing.T) {
-	pub := harness.ParallelPublisher(t)
+	t.Parallel()
+	pub := harness.StartPublisher(t)
 	pub.Exec(`
 		CREATE TABLE filtered (id int PRIMARY KEY);
 		CREATE TABLE keyless (id int);
@@ -100,7 +102,8 @@ func TestFollowerReportsWhatIsNotCovered(t *testing.T) {
 }
 
 func TestFollowerNoticesAChangedPublication(t *testing.T) {
-	server := harness.ParallelPublisher(t)
+	t.Parallel()
+	server := harness.StartPublisher(t)
 	t.Run("a table joins", func(t *testing.T) {
 		pub := server.NewDatabase(t)
 		config, proxy := pub.ProxiedFollowerConfig(harness.ShortLag)

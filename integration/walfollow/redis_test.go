@@ -83,7 +83,8 @@ func checkFollowed(pub *harness.Publisher, value string, instances ...harness.In
 }
 
 func TestFollowersShareOneSlot(t *testing.T) {
-	pub := harness.ParallelPublisher(t)
+	t.Parallel()
+	pub := harness.StartPublisher(t)
 	shared := onRedis(t, harness.StartRedis(t).Addr())
 	leader, _ := pub.Follow(pub.FollowerConfig(harness.LongLag), shared, harness.LongLease)
 	plain := pub.Open(shared, harness.LongLease)
@@ -114,7 +115,8 @@ func TestFollowersShareOneSlot(t *testing.T) {
 }
 
 func TestFollowerKilled(t *testing.T) {
-	pub, addr := harness.ParallelPublisher(t), harness.StartRedis(t).Addr()
+	t.Parallel()
+	pub, addr := harness.StartPublisher(t), harness.StartRedis(t).Addr()
 	shared := onRedis(t, addr)
 	plain := pub.Open(shared)
 	kill := followInAProcess(pub, addr)
@@ -150,7 +152,8 @@ func TestFollowerKilled(t *testing.T) {
 }
 
 func TestFollowerHandsOver(t *testing.T) {
-	pub := harness.ParallelPublisher(t)
+	t.Parallel()
+	pub := harness.StartPublisher(t)
 	shared := onRedis(t, harness.StartRedis(t).Addr())
 	config, proxy := pub.ProxiedFollowerConfig(0)
 	first, _ := pub.Follow(config, shared)
@@ -170,7 +173,8 @@ func TestFollowerHandsOver(t *testing.T) {
 
 // The follower that stands by has read the publication before it grew.
 func TestFollowersAgreeOnAChangedPublication(t *testing.T) {
-	pub := harness.ParallelPublisher(t)
+	t.Parallel()
+	pub := harness.StartPublisher(t)
 	shared := onRedis(t, harness.StartRedis(t).Addr())
 	config, proxy := pub.ProxiedFollowerConfig(0)
 	leader, _ := pub.Follow(config, shared)
@@ -201,7 +205,8 @@ func TestFollowersAgreeOnAChangedPublication(t *testing.T) {
 }
 
 func TestFollowerOutlivesRedis(t *testing.T) {
-	pub, server := harness.ParallelPublisher(t), harness.StartRedis(t)
+	t.Parallel()
+	pub, server := harness.StartPublisher(t), harness.StartRedis(t)
 	shared := onRedis(t, server.Addr())
 	harness.Must(t, server.Stop())
 	config, proxy := pub.ProxiedFollowerConfig(0)

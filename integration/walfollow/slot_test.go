@@ -13,7 +13,8 @@ import (
 )
 
 func TestFollowerSlotAdvances(t *testing.T) {
-	pub := harness.ParallelPublisher(t)
+	t.Parallel()
+	pub := harness.StartPublisher(t)
 	busy := pub.NewDatabase(t)
 	i, _ := pub.Follow(pub.FollowerConfig(harness.LongLag))
 	i.Probe(t, harness.ReadT).MissesThenHits("one")
@@ -41,7 +42,8 @@ func TestFollowerSlotAdvances(t *testing.T) {
 }
 
 func TestFollowerDropsASlotThatHoldsTooMuch(t *testing.T) {
-	pub := harness.ParallelPublisher(t)
+	t.Parallel()
+	pub := harness.StartPublisher(t)
 	config := pub.FollowerConfig(harness.ShortLag)
 	config.MaxRetainedBytes = 1 << 20
 	i, _ := pub.Follow(config)

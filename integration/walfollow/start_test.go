@@ -77,7 +77,8 @@ func TestFollowerStartNeedsALogicalPrimary(t *testing.T) {
 }
 
 func TestFollowerStartChecksItsArguments(t *testing.T) {
-	pub := harness.ParallelPublisher(t)
+	t.Parallel()
+	pub := harness.StartPublisher(t)
 	for mention, spoil := range map[string]func(*walfollow.Config){
 		"Config.DSN is empty":                 func(c *walfollow.Config) { c.DSN = "" },
 		"Config.DSN: ":                        func(c *walfollow.Config) { c.DSN += "&connect_timeout=soon" },

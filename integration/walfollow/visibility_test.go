@@ -108,7 +108,8 @@ func TestFollowerIsNeverASynchronousStandby(t *testing.T) {
 // The server flushes an open transaction's log in whole pages, and so to the middle of a record,
 // which no reader of the log can pass.
 func TestFollowerServesBesideAnIdleTransaction(t *testing.T) {
-	pub := harness.ParallelPublisher(t)
+	t.Parallel()
+	pub := harness.StartPublisher(t)
 	i, _ := pub.Follow(pub.FollowerConfig(harness.ShortLag))
 	tx, _ := beginWriting(pub)
 	harness.MustExec(t, tx, `INSERT INTO t SELECT n, 'bulk' FROM generate_series(4, 50000) n`)
