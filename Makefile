@@ -10,7 +10,7 @@ RACE_FLAGS := -race -parallel=8 -timeout=20m
 # shadow memory in place instead of mapping it anew.
 RACE_ENV := GOGC=400 GORACE="clear_shadow_mmap_threshold=16777216 $$GORACE"
 
-.PHONY: test test-root test-scenarios test-integration test-portable test-newest demo lint fuzz soak bench
+.PHONY: test test-root test-scenarios test-integration test-portable test-newest demo lint apidiff fuzz soak bench
 
 # Run every test, with the race detector, on throwaway servers.
 test:
@@ -48,6 +48,11 @@ demo:
 lint:
 	@scripts/install.sh cc
 	@scripts/lint.sh $(MODULES)
+
+# Check the public API against every released commit.
+apidiff:
+	@scripts/install.sh cc git
+	@scripts/apidiff.sh
 
 # Run each fuzz target for FUZZTIME.
 fuzz:

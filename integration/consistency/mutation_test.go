@@ -29,13 +29,13 @@ func TestPendingMarkIsNeeded(t *testing.T) {
 	}
 }
 
-// withoutPendingMark returns the source at path, changed so that holding a
-// slot leaves its version as it was.
+// withoutPendingMark returns the source at path, changed so that marking a
+// slot as pending leaves its version as it was.
 func withoutPendingMark(t *testing.T, path string) []byte {
 	t.Helper()
 	source, err := os.ReadFile(path)
 	harness.Must(t, err)
-	mark := []byte(".Store(pending)")
+	mark := []byte(".Store(pendingStamp)")
 	if n := bytes.Count(source, mark); n != 1 {
 		t.Fatalf("%s holds %s %d times, want 1; adapt this test to the code", path, mark, n)
 	}

@@ -88,8 +88,8 @@ func (p Probe) HitsWithin(want string, bound time.Duration) {
 	})
 }
 
-// A waitingContext reports when a wrapped connection first selects on it, which it does only to
-// wait for another caller's load.
+// A waitingContext reports when the cache's tiers select on it in order to wait for another
+// caller's load.
 type waitingContext struct {
 	context.Context
 	waiting func()
@@ -99,7 +99,7 @@ func (c waitingContext) Done() <-chan struct{} {
 	var caller [1]uintptr
 	runtime.Callers(2, caller[:])
 	frame, _ := runtime.CallersFrames(caller[:]).Next()
-	if strings.Contains(frame.Function, "querycache.(*conn).") {
+	if strings.Contains(frame.Function, "tiers.(*waiter).") {
 		c.waiting()
 	}
 	return c.Context.Done()
