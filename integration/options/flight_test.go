@@ -152,8 +152,7 @@ func TestWaitersGetTheirOwnErrors(t *testing.T) {
 
 func TestWaitersDoNotDependOnTheLeadersPace(t *testing.T) {
 	t.Parallel()
-	// These are more rows than a leader reads ahead for itself, and few enough not to count as slow on a busy machine.
-	d := harness.NewDatabase(t, `INSERT INTO t SELECT i, 'more' FROM generate_series(4, 300) AS i`)
+	d := harness.NewDatabase(t, `INSERT INTO t SELECT i, 'more' FROM generate_series(4, 2000) AS i`)
 	const query = `SELECT v FROM t ORDER BY id`
 	for limit, hits := range map[int64]int{1 << 20: 3, 4096: 0} {
 		config := harness.CacheAll()

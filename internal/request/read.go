@@ -288,12 +288,10 @@ func (rd *Read) connectWithSameKey(ctx context.Context) error {
 }
 
 // Send implements [tiers.Source].
-func (rd *Read) Send(ctx context.Context, pace result.Pace) (result.Stream, error) {
-	if err := rd.request.Send(ctx); err != nil {
-		return nil, err
-	}
-	return rd.request.ReadAhead(rd.call, pace), nil
-}
+func (rd *Read) Send(ctx context.Context) error { return rd.request.Send(ctx) }
+
+// ReadAhead implements [tiers.Source].
+func (rd *Read) ReadAhead(pace result.Pace) result.Stream { return rd.request.ReadAhead(rd.call, pace) }
 
 // Decode implements [tiers.Source].
 func (rd *Read) Decode(b []byte, limit int) (result.Rows, error) { return rd.call.Decode(b, limit) }

@@ -15,7 +15,7 @@ func (p *Postgres) StartStandby() (*Postgres, error) { return p.startCopy((*Post
 
 // StartCopy starts a server on a copy of p's files, as from a restored backup. It restarts p too.
 func (p *Postgres) StartCopy() (*Postgres, error) {
- return p.startCopy(func(*Postgres) error { return nil })
+	return p.startCopy(func(*Postgres) error { return nil })
 }
 
 // startCopy copies p's files, calls prepare on the copy, and starts it.
@@ -40,8 +40,8 @@ func (p *Postgres) startFrom(original *Postgres, prepare func(*Postgres) error) 
 		return err
 	}
 	if err := prepare(p); err != nil {
-return err
-}
+		return err
+	}
 	return p.startOnFreePort()
 }
 

@@ -164,10 +164,10 @@ func compare(ctx context.Context, source Source, e *entry) (same, compared bool)
 	if err != nil || server.Standby {
 		return false, false
 	}
-	stream, err := source.Send(ctx, result.WholeResult)
-	if err != nil {
+	if err := source.Send(ctx); err != nil {
 		return false, false
 	}
+	stream := source.ReadAhead(result.WholeResult)
 	same = stream.State() == result.Ended && stream.Rows().Same(e.rows)
 	return same, stream.Close() == nil
 }

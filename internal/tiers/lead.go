@@ -170,22 +170,27 @@ func (l *leader) load(ctx context.Context) (result.Stream, error) {
 
 	before := t.validity.stamp()
 	loaded := t.config.Clock.now()
+	storable := true
 	if server.Standby {
 		t.flights.dismiss(l.flight) // Its rows may be older than a waiter is allowed to see.
-		lagged, known := t.history.lagged()
-		if !known {
-			t.config.Events.Bypassed(ctx, &q.Subject, "it runs on a standby, which may lag: see Config.StandbyLag")
-			return l.source.Send(ctx, result.FirstPacket)
-		}
-		before = lagged
+		before, storable = t.history.lagged()
 	}
-	if !l.inBackground {
+	if !storable {
+		t.config.Events.Bypassed(ctx, &q.Subject, "it runs on a standby, which may lag: see Config.StandbyLag")
+	} else if !l.inBackground {
 		t.config.Events.Query(ctx, &q.Subject, event.Miss)
 	}
 
-	stream, err := l.source.Send(ctx, l.pace())
-	if err != nil || stream.Err() != nil {
-		return stream, err
+	if err := l.source.Send(ctx); err != nil {
+		return nil, err
+	}
+	if !storable {
+		return l.source.ReadAhead(result.FirstPacket), nil
+	}
+	// The pace is chosen only now, since others may have joined while the server was working.
+	stream := l.source.ReadAhead(l.pace())
+	if stream.Err() != nil {
+		return stream, nil
 	}
 	if stream.State() == result.Overflowed {
 		l.giveUp(ctx)

@@ -59,8 +59,10 @@ type Source interface {
 	Dependencies(rows int) []version.Slot
 	// Connect gets ready to Send.
 	Connect(ctx context.Context) (Server, error)
-	// Send sends the query, and reads its first rows.
-	Send(ctx context.Context, pace result.Pace) (result.Stream, error)
+	// Send sends the query, and returns when the answer has begun.
+	Send(ctx context.Context) error
+	// ReadAhead follows a Send that succeeded, and reads the first rows.
+	ReadAhead(pace result.Pace) result.Stream
 	// Decode is the [result.Decoder] for its rows.
 	Decode(b []byte, limit int) (result.Rows, error)
 	// Detach returns the query in a form that can run after its caller has gone, or nil if it has none.
@@ -107,7 +109,7 @@ func (f Failure) unavailable() bool { return f == Outage || f == BadConnection }
 type Answer struct {
 	// Rows are from an entry, or from another caller's load.
 	Rows result.Rows
-	// Stream is what the source's Send returned.
+	// Stream is what the source's ReadAhead returned.
 	Stream result.Stream
 	// Bypass says why the caller must ask the database itself, and store nothing.
 	Bypass string
