@@ -3,6 +3,7 @@ package version_test
 import (
 	"fmt"
 	"os"
+	"slices"
 	"strings"
 	"testing"
 
@@ -97,5 +98,16 @@ func TestNeighboursShareNoSlot(t *testing.T) {
 			claim(table.Column(number).Inserts(), "the inserts to column %d of table %d", number, table.OID)
 		}
 		table.OID += 3
+	}
+}
+
+func TestTagsAreSortedAndWithoutRepeats(t *testing.T) {
+	a, b := version.Tag("a"), version.Tag("b")
+	want := []version.Slot{min(a, b), max(a, b)}
+	for _, tags := range [][]string{{"a", "b", "a"}, {"b", "a"}} {
+		got := version.Tags(tags)
+		if !slices.Equal(got, want) {
+			t.Errorf("Tags(%q) = %v, want %v", tags, got, want)
+		}
 	}
 }

@@ -55,3 +55,25 @@ func TestAnyTableFollowsEveryTable(t *testing.T) {
 		t.Error("it is not released and bumped with a table")
 	}
 }
+
+func TestSchemaCurrentAndSchemaPendingFollowOnlyTheSchemaSlot(t *testing.T) {
+	versions, schema := NewTable(), []Slot{Schema}
+	want := func(when string, stamp uint64, current, pending bool) {
+		t.Helper()
+		gotCurrent, gotPending := versions.SchemaCurrent(stamp), versions.SchemaPending()
+		if gotCurrent != current || gotPending != pending {
+			t.Errorf("%s: SchemaCurrent = %t and SchemaPending = %t, want %t and %t", when, gotCurrent, gotPending, current, pending)
+		}
+	}
+	before := versions.Stamp()
+	mark := versions.MarkPending([]Slot{All})
+	want("while another slot is pending", before, true, false)
+	versions.EndPending(mark, []Slot{All})
+	want("after another slot is bumped", before, true, false)
+
+	mark = versions.MarkPending(schema)
+	want("while it is pending", versions.Stamp(), false, true)
+	versions.EndPending(mark, schema)
+	want("for a stamp from before its bump", before, false, false)
+	want("for a stamp from after its bump", versions.Stamp(), true, false)
+}
