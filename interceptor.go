@@ -33,6 +33,8 @@ func (i *interceptor) Query(ctx context.Context, query adapter.Query) error {
 	i.read.Start(query)
 	defer i.read.Finish()
 	defer i.request.Finish()
+	// This goes round again only if the statement has to be planned again. That happens when a
+	// connection that was put off is made, and gives a different session than was planned for.
 	for !i.cache.workers.Closed() {
 		// Find out what the statement reads and writes.
 		if err := i.request.Resolve(ctx); err != nil {
@@ -44,7 +46,6 @@ func (i *interceptor) Query(ctx context.Context, query adapter.Query) error {
 		} else {
 			err = i.writeRows(ctx, query)
 		}
-		// Connecting is put off, so it may only now have turned out that the session is another.
 		if !errors.Is(err, request.ErrReplan) {
 			return err
 		}
@@ -72,6 +73,7 @@ func (i *interceptor) readRows(ctx context.Context, query adapter.Query) error {
 	if answer.Rows != nil {
 		query.Replay(answer.Rows)
 	}
+	// Otherwise it was a miss, and the query has its answer already: the stream that i.read began on it.
 	return nil
 }
 
@@ -112,6 +114,7 @@ func (i *interceptor) connectToBypass(ctx context.Context, reason string) error 
 }
 
 // writeRows is the write path for a statement that returns rows, such as INSERT ... RETURNING.
+// Every query gives an event that says how it was answered, so this one counts as bypassed.
 func (i *interceptor) writeRows(ctx context.Context, query adapter.Query) error {
 	if err := i.connectToBypass(ctx, i.request.Plan.Uncacheable); err != nil {
 		return err
@@ -142,8 +145,8 @@ func (i *interceptor) Exec(ctx context.Context, call adapter.Call) error {
 	return i.write(ctx, i.request.Send, request.WriteOptions{SkipInvalidation: callerOf(ctx).skipInvalidation})
 }
 
-// write is the write path. Begin adds the statement's writes to its transaction's and, if the
-// statement may commit them, makes them pending. Exec sends it, and then invalidates them.
+// write is the write path. Write.Before adds the statement's writes to its transaction's and, if the
+// statement may commit them, makes them pending. Write.Exec sends it, and then invalidates them.
 func (i *interceptor) write(ctx context.Context, send adapter.Send, options request.WriteOptions) error {
 	var w request.Write
 	if err := w.Begin(ctx, i.request, options); err != nil {

@@ -4,10 +4,11 @@
 // An adapter implements [Call] and [Query], and [Stmt] if its API has prepared statements. They are
 // all that the cache sees of it. It also implements the interfaces of package result, for its rows.
 // In return it is given a [Pool], and for each connection an [Interceptor], to which it hands every
-// statement. An adapter decides nothing about caching, and the cache never sees its API's types.
+// statement. An adapter decides nothing about caching, and its rows and results stay with it.
 //
-// Both sides name a connection to the server by a driver.Conn, which the cache also uses for its own
-// lookups. An adapter for pgx's native API can supply one with a Conn() *pgx.Conn method.
+// Whatever the API, connections and arguments cross this line as database/sql/driver's types. The
+// cache uses the same driver.Conn for its own lookups. "Adding a driver" in docs/architecture.md
+// lists all that a new adapter has to do.
 //
 // The package has only types. None of them is safe for concurrent use, except Pool.
 package adapter

@@ -1,5 +1,6 @@
 // Package backend is all that the cache knows of particular database/sql drivers: pgx's stdlib,
-// lib/pq, and wrappers such as otelsql. Any other driver works too, and is assumed to do the worst.
+// lib/pq, and wrappers such as otelsql. Any other driver works too. It is assumed to change the
+// session when it connects and to keep statements prepared, but not to change it in ResetSession.
 //
 //   - query.go runs the cache's own lookups on a driver's connection.
 //   - errors.go and outcome.go say what a driver's errors mean.

@@ -73,8 +73,10 @@ func (inv *Invalidator) report(ctx context.Context, i Invalidation) {
 type Catalog interface{ Current() *catalog.Snapshot }
 
 // Begin is called before a statement that may commit the writes is sent. Until the Commit is ended,
-// nothing that depends on them is served or stored. In strict mode Begin returns an error if the
-// other instances could not be told, and the statement must not be sent.
+// this instance serves and stores nothing that depends on them.
+//
+// In strict mode Begin returns an error if the other instances could not be told, and the statement
+// must not be sent.
 func (inv *Invalidator) Begin(ctx context.Context, writes *Writes, schema Catalog) (Commit, error) {
 	c := Commit{invalidator: inv, written: writes.invalidation()}
 	if inv.Feed != nil {
@@ -88,7 +90,7 @@ func (inv *Invalidator) Begin(ctx context.Context, writes *Writes, schema Catalo
 
 	// A change of the schema may give the tables triggers that the plans do not know of. The versions
 	// see to one that comes after the mark. So the catalog is looked at after marking, and not before.
-	invalidatesAll := c.written.Cause != ""
+	invalidatesAll := writes.everything != ""
 	if !invalidatesAll && !writes.plannedUnder(schema.Current()) {
 		c.widen()
 	}

@@ -10,7 +10,8 @@ import (
 	"github.com/querycache/querycache/internal/version"
 )
 
-// maxGuesses bounds the statements that wait for a review. Past it, the review invalidates every entry.
+// maxGuesses bounds the statements that wait for a review. Past it, the review invalidates every entry,
+// and leaves any change to the schema for the monitor's next check to find.
 const maxGuesses = 1024
 
 // A Guess is a statement that ran without a catalog, and so was judged by its text: a plain read

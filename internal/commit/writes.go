@@ -8,7 +8,8 @@ import (
 	"github.com/querycache/querycache/internal/version"
 )
 
-// maxRowSlots bounds the slots with which a transaction invalidates by row. Past it, it invalidates by table.
+// maxRowSlots bounds the slots with which a transaction invalidates by row. They are counted whenever
+// there are twice as many with repeats. If there are then more than this, it invalidates by table.
 const maxRowSlots = 1024
 
 // A Write is what one statement invalidates.
@@ -19,14 +20,15 @@ type Write struct {
 	PerTable       bool
 	// Tables are the names of the tables, sorted.
 	Tables []string
-	// Snapshot is the ID of the catalog that it was planned under.
+	// Snapshot is the ID of the snapshot that it was planned under.
 	Snapshot uint64
 	// Everything says why it invalidates everything, if it does.
 	Everything string
 }
 
 // Writes are what a connection has written and not yet committed. The zero Writes are empty.
-// A copy keeps what they were, so that a statement that did nothing can be taken back.
+// A copy keeps the slots as they were, so that a statement that did nothing can be taken back. It may
+// share later guesses, which only costs their review.
 type Writes struct {
 	// slots are what a commit would bump. Once perTable, they are byTable.
 	slots    []version.Slot
@@ -36,7 +38,7 @@ type Writes struct {
 	// everything says why they invalidate everything, if they do.
 	everything string
 
-	// snapshot is the catalog that the first write was planned under. mixed reports that a later
+	// snapshot is the ID of the one that the first write was planned under. mixed reports that a later
 	// one had another.
 	snapshot uint64
 	mixed    bool

@@ -48,7 +48,7 @@ func (v *Values) conflict() error {
 	case v.TTLGiven && v.UntilGiven:
 		return errors.New("TTL and Until both set the lifetime: give one")
 	case capped && v.Sliding > v.TTL:
-		return errors.New("Sliding is longer than TTL, which caps it: raise TTL")
+		return errors.New("Sliding is longer than TTL, which caps it: raise TTL") //nolint:staticcheck // The capital is that of the option's name.
 	case capped && max(v.MemoryTTL, v.SharedTTL) > v.TTL:
 		return errors.New("TierTTL is longer than TTL, which caps it: raise TTL")
 	case capped && v.RefreshEvery >= v.TTL:

@@ -46,7 +46,7 @@ type Key struct {
 
 // A Ruling is what the user's policy says of a query's tables.
 type Ruling struct {
-	// Refusal says why the query is not cached unless it is marked. It is empty if it is.
+	// Refusal says why the query is cached only if it is marked. It is empty if the policy allows its tables.
 	Refusal string
 	// TTL is that of its tables, if the policy gives them one.
 	TTL time.Duration

@@ -111,8 +111,8 @@ func (c *Conn) Close() error {
 	return c.inner.Close()
 }
 
-// Reset implements adapter.Conn. The driver's own reset is put off only where it can neither change
-// the session nor turn the connection down for its transaction.
+// Reset implements adapter.Conn. The driver's own reset is put off, unless it is known to have a hook
+// that may change the session, or may turn the connection down for its transaction.
 func (c *Conn) Reset(ctx context.Context) error {
 	tracker := &c.Session.Tracker
 	tracker.Checkout()

@@ -9,7 +9,7 @@ import (
 )
 
 // ownConnectors says where the cache's own connections come from: the catalog's, and those for loads
-// in the background. None is taken from a pgxpool, whose places are the user's.
+// in the background. Where backend.Inspect finds a pgxpool they go around it, since its places are the user's.
 type ownConnectors struct {
 	forLoads, forCatalog driver.Connector
 	// separateCatalog reports that the user has given the catalog a connector of its own.

@@ -8,6 +8,7 @@
 //   - A [Write] goes around any other statement. It makes what may be committed pending before the
 //     statement is sent, and invalidates it afterwards.
 //
-// This is the one package that sees plans, connections, commits and the tiers together. Its types last
-// for one call, and change only their own connection. What outlasts a call belongs to those packages.
+// This is the one package that sees plans, connections, commits and the tiers together. A connection has
+// one Request and one Read, which it uses again for each call, and they change only that connection.
+// What connections share belongs to those other packages.
 package request

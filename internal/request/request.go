@@ -76,6 +76,7 @@ func (r *Request) Finish() {
 func (r *Request) Resolve(ctx context.Context) error {
 	r.identifier.Identify(ctx, &r.Bound, r.sql, r.args, r.conn.UnderPgx())
 	s := r.Statement
+	// A statement such as COMMIT needs neither the catalog nor the session.
 	if s.Shape.FixedPlan != nil && !s.Text.Backslash {
 		r.Plan = s.Shape.FixedPlan
 		if s.Shape.Control == analysis.Begin {
@@ -90,10 +91,13 @@ func (r *Request) Resolve(ctx context.Context) error {
 	tracker := &r.conn.Session.Tracker
 	r.Recoded = !tracker.UTF8()
 	if s.Text.Backslash && !tracker.StandardStrings() {
+		// The server may end a string at another quote than the scanner did, and so run anything.
 		r.Statement = plan.BackslashEscapes
+		r.Plan = plan.BackslashEscapes.Shape.FixedPlan
+		return nil
 	}
-	if r.Statement.Shape.FixedPlan != nil {
-		r.Plan = r.Statement.Shape.FixedPlan
+	if s.Shape.FixedPlan != nil {
+		r.Plan = s.Shape.FixedPlan // Its backslash has turned out to be harmless.
 		return nil
 	}
 

@@ -60,8 +60,8 @@ func (w *Write) Begin(ctx context.Context, r *Request, options WriteOptions) err
 	}
 	w.gather(r, options.SkipInvalidation || r.Statement.Directive.SkipInvalidation)
 
-	staysInTransaction := status == session.Open && !w.shape.Commits
-	if conn.Writes.Empty() || staysInTransaction {
+	cannotCommit := status == session.Open && !w.shape.Commits
+	if conn.Writes.Empty() || cannotCommit {
 		return nil
 	}
 	pending, err := w.env.Invalidator.Begin(ctx, &conn.Writes, conn.Pool.Catalog)

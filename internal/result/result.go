@@ -38,7 +38,7 @@ type Stream interface {
 	// Record adds the remaining rows of a Paused stream to Rows as the caller reads or closes it.
 	// Then it calls done once: with nil if Rows is whole, and otherwise with the reason why not.
 	Record(done func(error))
-	// WhenOver calls over as soon as the server has finished with the statement, which may be now.
+	// WhenOver calls over now if the stream has Ended, and otherwise when it is closed.
 	// It is given the error that ended the rows, if any, and returns the one that the caller will get.
 	WhenOver(over func(error) error)
 	// Close discards a stream that the caller will not get.

@@ -170,7 +170,7 @@ func (s *Stream) nextFromTail(dest []driver.Value) error {
 
 // keepError remembers the first error of the driver's rows, other than their end.
 func (s *Stream) keepError(err error) {
-	if err != nil && s.err == nil && !errors.Is(err, io.EOF) {
+	if err != nil && s.err == nil && !isEnd(err) {
 		s.err = err
 	}
 }

@@ -97,6 +97,14 @@ func TestRecordSaysOnceWhetherTheSetIsWhole(t *testing.T) {
 	}
 }
 
+func TestCloseReportsACutConnectionThatTheCallerHasNotSeen(t *testing.T) {
+	s := readAhead(&fakeRows{values: []driver.Value{large}, err: errCut}, result.FirstPacket, noLimit)
+	s.Record(func(error) {})
+	if err := s.Close(); !errors.Is(err, errCut) {
+		t.Errorf("Close = %v, want %v", err, errCut)
+	}
+}
+
 func TestWhenOverWaitsForTheServerAndChoosesTheCallersError(t *testing.T) {
 	errChosen := errors.New("chosen")
 	for pace, callsBeforeClose := range map[result.Pace]int{result.WholeResult: 1, result.FirstPacket: 0} {

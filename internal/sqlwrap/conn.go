@@ -11,7 +11,8 @@ import (
 // A conn wraps one connection. database/sql uses it from one goroutine at a time.
 type conn struct {
 	interceptor adapter.Interceptor
-	inner       adapter.Conn
+	// lazy is the cache's connection, which makes the driver's when it is needed.
+	lazy adapter.Conn
 
 	// These are used again from one call to the next, so that a hit allocates little.
 	query query
@@ -88,7 +89,7 @@ func (c *conn) Begin() (driver.Tx, error) { return c.BeginTx(context.Background(
 func (c *conn) BeginTx(ctx context.Context, options driver.TxOptions) (driver.Tx, error) {
 	t := &tx{interceptor: c.interceptor, ctx: ctx}
 	begin := func(ctx context.Context) (err error) {
-		t.inner, err = beginOn(ctx, c.inner.Driver(), options)
+		t.inner, err = beginOn(ctx, c.lazy.Driver(), options)
 		return err
 	}
 	if err := c.interceptor.Begin(ctx, sql.IsolationLevel(options.Isolation), begin); err != nil {
@@ -99,10 +100,10 @@ func (c *conn) BeginTx(ctx context.Context, options driver.TxOptions) (driver.Tx
 
 // Ping implements [driver.Pinger]. It always asks the server.
 func (c *conn) Ping(ctx context.Context) error {
-	if err := c.inner.Ready(ctx); err != nil {
+	if err := c.lazy.Ready(ctx); err != nil {
 		return err
 	}
-	if pinger, ok := c.inner.Driver().(driver.Pinger); ok {
+	if pinger, ok := c.lazy.Driver().(driver.Pinger); ok {
 		return pinger.Ping(ctx)
 	}
 	return nil
@@ -110,19 +111,19 @@ func (c *conn) Ping(ctx context.Context) error {
 
 // CheckNamedValue implements [driver.NamedValueChecker]. It connects only if it must, to ask the driver.
 func (c *conn) CheckNamedValue(value *driver.NamedValue) error {
-	inner := c.inner.Driver()
+	inner := c.lazy.Driver()
 	if inner == nil {
-		if c.inner.UsesPgx() {
+		if c.lazy.UsesPgx() {
 			return nil // pgx takes every value as it is.
 		}
 		if isPlain(value.Value) {
 			return driver.ErrSkip
 		}
 		// database/sql gives no context here. The driver's hooks still get the values of the checkout's.
-		if err := c.inner.Ready(context.Background()); err != nil {
+		if err := c.lazy.Ready(context.Background()); err != nil {
 			return err
 		}
-		inner = c.inner.Driver()
+		inner = c.lazy.Driver()
 	}
 	if checker, ok := inner.(driver.NamedValueChecker); ok {
 		return checker.CheckNamedValue(value)
@@ -140,10 +141,10 @@ func isPlain(value driver.Value) bool {
 }
 
 // ResetSession implements [driver.SessionResetter].
-func (c *conn) ResetSession(ctx context.Context) error { return c.inner.Reset(ctx) }
+func (c *conn) ResetSession(ctx context.Context) error { return c.lazy.Reset(ctx) }
 
 // IsValid implements [driver.Validator].
-func (c *conn) IsValid() bool { return c.inner.IsValid() }
+func (c *conn) IsValid() bool { return c.lazy.IsValid() }
 
 // Close implements [driver.Conn].
-func (c *conn) Close() error { return c.inner.Close() }
+func (c *conn) Close() error { return c.lazy.Close() }

@@ -51,7 +51,7 @@ func (r *rows) ScanColumn(scan driver.ScanContext, i int, dest any) error {
 	case *string, *int64, *int, *float64, *bool, *time.Time, *[]byte:
 		return sql.ConvertAssign(scan, dest, value)
 	}
-	if !r.conn.inner.UsesPgx() {
+	if !r.conn.lazy.UsesPgx() {
 		return sql.ConvertAssign(scan, dest, value)
 	}
 	v := reflect.ValueOf(dest)
@@ -74,7 +74,7 @@ var builtinTypes = sync.Pool{New: func() any { return pgtype.NewMap() }}
 
 // scanWithPgx has pgx scan a value, with the type map that it would have used.
 func (r *rows) scanWithPgx(typeName string, value driver.Value, dest any) error {
-	conn := r.conn.inner
+	conn := r.conn.lazy
 	if conn.Driver() == nil {
 		types, _ := builtinTypes.Get().(*pgtype.Map)
 		defer builtinTypes.Put(types)

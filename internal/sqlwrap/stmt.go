@@ -3,6 +3,7 @@ package sqlwrap
 import (
 	"context"
 	"database/sql/driver"
+	"errors"
 
 	"github.com/querycache/querycache/internal/adapter"
 	"github.com/querycache/querycache/internal/backend"
@@ -25,7 +26,7 @@ type stmt struct {
 var _ adapter.Stmt = (*stmt)(nil)
 
 // IsPrepared implements [adapter.Stmt].
-func (s *stmt) IsPrepared() bool { return s.inner != nil && s.generation == s.conn.inner.Generation() }
+func (s *stmt) IsPrepared() bool { return s.inner != nil && s.generation == s.conn.lazy.Generation() }
 
 // Prepare implements [adapter.Stmt].
 func (s *stmt) Prepare(ctx context.Context, conn driver.Conn) (inputs int, err error) {
@@ -39,7 +40,7 @@ func (s *stmt) Prepare(ctx context.Context, conn driver.Conn) (inputs int, err e
 		return 0, err
 	}
 	s.inner = inner
-	s.generation = s.conn.inner.Generation()
+	s.generation = s.conn.lazy.Generation()
 	s.onClose = nil
 	return inner.NumInput(), nil
 }
@@ -97,7 +98,11 @@ func (s *stmt) sendQuery(ctx context.Context, args []driver.NamedValue) (driver.
 	if queryer, ok := s.inner.(driver.StmtQueryContext); ok {
 		return queryer.QueryContext(ctx, args)
 	}
-	return s.inner.Query(plainValues(args)) //nolint:staticcheck // The driver has nothing newer.
+	values, err := plainValues(args)
+	if err != nil {
+		return nil, err
+	}
+	return s.inner.Query(values) //nolint:staticcheck // The driver has nothing newer.
 }
 
 // sendExec is like sendQuery.
@@ -105,13 +110,21 @@ func (s *stmt) sendExec(ctx context.Context, args []driver.NamedValue) (driver.R
 	if execer, ok := s.inner.(driver.StmtExecContext); ok {
 		return execer.ExecContext(ctx, args)
 	}
-	return s.inner.Exec(plainValues(args)) //nolint:staticcheck // lib/pq's COPY has nothing newer.
+	values, err := plainValues(args)
+	if err != nil {
+		return nil, err
+	}
+	return s.inner.Exec(values) //nolint:staticcheck // lib/pq's COPY has nothing newer.
 }
 
-func plainValues(named []driver.NamedValue) []driver.Value {
+// plainValues returns the arguments for a statement that cannot take their names.
+func plainValues(named []driver.NamedValue) ([]driver.Value, error) {
 	values := make([]driver.Value, len(named))
 	for i := range named {
+		if named[i].Name != "" {
+			return nil, errors.New("querycache: the wrapped driver takes no named arguments: give them by position")
+		}
 		values[i] = named[i].Value
 	}
-	return values
+	return values, nil
 }

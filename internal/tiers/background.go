@@ -20,7 +20,7 @@ type job struct {
 	detached Detached
 }
 
-// newJob returns nil for a query that cannot be.
+// newJob returns nil for a query that cannot run without its caller.
 func newJob(ctx context.Context, q *Query, source Source) *job {
 	if q.Alone {
 		return nil

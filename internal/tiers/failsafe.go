@@ -75,7 +75,7 @@ func (fs *failSafe) serveIfJustFailed(ctx context.Context, q *Query, expired *en
 
 // noteFailure remembers a failed load for the query's RetryAfter.
 func (fs *failSafe) noteFailure(q *Query, err error) {
-	retryAt := fs.config.Clock.now() + q.Options.RetryAfter
+	retryAt := later(fs.config.Clock.now(), q.Options.RetryAfter)
 	fs.mu.Lock()
 	defer fs.mu.Unlock()
 	if fs.failures == nil || len(fs.failures) >= maxFailures {

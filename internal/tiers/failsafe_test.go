@@ -6,6 +6,7 @@ import (
 	"time"
 
 	"github.com/querycache/querycache/internal/event"
+	"github.com/querycache/querycache/internal/option"
 	"github.com/querycache/querycache/internal/result"
 	"github.com/querycache/querycache/internal/tablelease"
 )
@@ -96,12 +97,36 @@ func TestRetryAfterLeavesTheDatabaseAloneAfterAnOutage(t *testing.T) {
 	})
 }
 
+func TestRetryAfterForeverNeverRetries(t *testing.T) {
+	run(t, func(c *cache) {
+		c.storeExpired()
+		c.query.Options.RetryAfter = option.Forever
+		c.db.set(reply{err: errOutage})
+		c.want(cached("old"))
+		c.want(cached("old"))
+		c.wantSent(2)
+	})
+}
+
+func TestARefusalDropsAnEntryThatIsPendingAtTheTime(t *testing.T) {
+	run(t, func(c *cache) {
+		c.storeExpired()
+		c.db.set(reply{err: errRefused, latency: time.Second})
+		load := c.start()
+		mark := c.config.Versions.MarkPending(c.query.Tables)
+		load.want(failed(errRefused))
+		c.config.Versions.EndPending(mark, nil)
+		c.db.set(reply{err: errOutage})
+		c.want(failed(errOutage))
+	})
+}
+
 func TestFailSafeAnswersBeforeTheCallersDeadline(t *testing.T) {
 	run(t, func(c *cache) {
 		c.storeExpired()
 		c.db.set(reply{rows: "new", latency: time.Minute})
 		ctx, cancel := context.WithTimeout(c.t.Context(), time.Second)
 		defer cancel()
-		c.startWith(ctx, c.db).want(cached("old")).after(900 * time.Millisecond)
+		c.startWith(ctx, c.db.source()).want(cached("old")).after(900 * time.Millisecond)
 	})
 }

@@ -80,7 +80,7 @@ type reply struct {
 	connectErr, err, streamErr, detachedErr error
 }
 
-// A fakeDatabase is a Source, and its own Detached.
+// A fakeDatabase is what all sources share, and their Detached.
 type fakeDatabase struct {
 	sent atomic.Int32
 
@@ -113,19 +113,31 @@ func (db *fakeDatabase) Connect(context.Context) (Server, error) {
 	return r.server, r.connectErr
 }
 
-func (db *fakeDatabase) Send(ctx context.Context, pace result.Pace) (result.Stream, error) {
-	r := db.get()
-	db.sent.Add(1)
-	if r.latency > 0 && !workers.Sleep(ctx, r.latency) {
-		return nil, ctx.Err()
+// A fakeSource is one caller's use of the database.
+type fakeSource struct {
+	*fakeDatabase
+	// answer is the reply as it was when the query was sent.
+	answer reply
+}
+
+func (db *fakeDatabase) source() *fakeSource { return &fakeSource{fakeDatabase: db} }
+
+func (s *fakeSource) Send(ctx context.Context) error {
+	s.answer = s.get()
+	s.sent.Add(1)
+	if s.answer.latency > 0 && !workers.Sleep(ctx, s.answer.latency) {
+		return ctx.Err()
 	}
-	if r.err != nil {
-		return nil, r.err
+	return s.answer.err
+}
+
+// ReadAhead pauses only at the first packet, as it would for rows that are many and quick.
+func (s *fakeSource) ReadAhead(pace result.Pace) result.Stream {
+	state := s.answer.state
+	if pace != result.FirstPacket && state == result.Paused {
+		state = result.Ended
 	}
-	if pace == result.WholeResult && r.state == result.Paused {
-		r.state = result.Ended
-	}
-	return &fakeStream{rows: &fakeRows{r.rows}, state: r.state, err: r.streamErr}, nil
+	return &fakeStream{rows: &fakeRows{s.answer.rows}, state: state, err: s.answer.streamErr}
 }
 
 func (*fakeDatabase) Decode(b []byte, _ int) (result.Rows, error) { return &fakeRows{string(b)}, nil }
@@ -133,7 +145,7 @@ func (db *fakeDatabase) Detach(context.Context) Detached          { return db }
 func (*fakeDatabase) Closed() bool                                { return false }
 
 func (db *fakeDatabase) Run(ctx context.Context, work func(context.Context, Source, error)) {
-	work(ctx, db, db.get().detachedErr)
+	work(ctx, db.source(), db.get().detachedErr)
 }
 
 // A gatedSource holds its caller between the first look in memory and the joining of a flight.

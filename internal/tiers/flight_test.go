@@ -54,7 +54,7 @@ func TestAWaiterLeadsWhenItsLeaderIsCancelled(t *testing.T) {
 	run(t, func(c *cache) {
 		c.db.set(slowOld)
 		ctx, cancel := context.WithCancel(c.t.Context())
-		leader, waiter := c.startWith(ctx, c.db), c.start()
+		leader, waiter := c.startWith(ctx, c.db.source()), c.start()
 		cancel()
 		leader.want(failed(context.Canceled))
 		waiter.want(loaded("old"))
@@ -84,7 +84,7 @@ func TestAWaiterLeavesAtItsOwnLimitAndTheFlightGoesOn(t *testing.T) {
 		leader := c.start()
 		ctx, cancel := context.WithTimeout(c.t.Context(), time.Millisecond)
 		defer cancel()
-		c.startWith(ctx, c.db).want(failed(context.DeadlineExceeded)).after(time.Millisecond)
+		c.startWith(ctx, c.db.source()).want(failed(context.DeadlineExceeded)).after(time.Millisecond)
 		c.query.Options.WaitTimeout = time.Millisecond
 		c.want(response{bypass: "it waited longer than WaitTimeout for the same query"}).after(time.Millisecond)
 		leader.want(loaded("old"))

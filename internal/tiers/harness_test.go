@@ -140,7 +140,7 @@ type call struct {
 }
 
 // start begins a Get, and returns once that is over or blocked.
-func (c *cache) start() *call { return c.startWith(c.t.Context(), c.db) }
+func (c *cache) start() *call { return c.startWith(c.t.Context(), c.db.source()) }
 
 func (c *cache) startWith(ctx context.Context, source Source) *call {
 	q, began := c.query, time.Now()

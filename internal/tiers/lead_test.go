@@ -36,7 +36,7 @@ func TestASlowLoadDoesNotReplaceOneThatBeganLater(t *testing.T) {
 func TestALeaderLooksInMemoryAgainBeforeItLoads(t *testing.T) {
 	run(t, func(c *cache) {
 		gate := make(chan struct{})
-		late := c.startWith(c.t.Context(), gatedSource{c.db, gate})
+		late := c.startWith(c.t.Context(), gatedSource{c.db.source(), gate})
 		c.want(loaded("old"))
 		close(gate)
 		late.want(cached("old"))
@@ -67,6 +67,15 @@ func TestAPausedStreamIsStoredOnlyOnceItHasBeenReadWhole(t *testing.T) {
 			c.want(tt.next)
 		})
 	}
+}
+
+func TestALeaderReadsOnForThoseWhoJoinWhileTheServerWorks(t *testing.T) {
+	run(t, func(c *cache) {
+		c.db.set(reply{rows: "many", state: result.Paused, latency: time.Second})
+		leader, waiter := c.start(), c.start()
+		leader.want(loaded("many"))
+		waiter.want(cached("many")).after(time.Second)
+	})
 }
 
 func TestAStreamThatAWriteOvertakesIsNotStored(t *testing.T) {

@@ -12,11 +12,20 @@ type memory struct {
 // get returns the query's entry if it is current, be it fresh or not, and otherwise nil.
 // An entry that has been invalidated is simply never found again, and is replaced or evicted in time.
 func (m *memory) get(q *Query) *entry {
+	e := m.find(q)
+	if e == nil || !m.validity.current(e, q) {
+		return nil
+	}
+	return e
+}
+
+// find returns the query's entry, current or not, or nil.
+func (m *memory) find(q *Query) *entry {
 	if m.store == nil {
 		return nil
 	}
 	e, ok := m.store.Get(q.Hash).(*entry)
-	if !ok || e.key != string(q.Key) || !m.validity.current(e, q) {
+	if !ok || e.key != string(q.Key) {
 		return nil
 	}
 	return e
@@ -34,9 +43,10 @@ func (m *memory) put(q *Query, e *entry) {
 	m.store.Set(q.Hash, e)
 }
 
-// remove deletes the query's entry, and reports whether it had a current one.
+// remove deletes the query's entry, and reports whether it had one. An entry that is not current may
+// only be pending, and would come back if that commit were cancelled.
 func (m *memory) remove(q *Query) bool {
-	if m.get(q) == nil {
+	if m.find(q) == nil {
 		return false
 	}
 	m.store.Delete(q.Hash)

@@ -58,7 +58,7 @@ func TestASharedEntryIsNotServedIfTheLeaseLapsesDuringTheMiss(t *testing.T) {
 	runPair(t, func(a, b *cache, store *fakeStore) {
 		a.want(loaded("old"))
 		gate := make(chan struct{})
-		late := b.startWith(b.t.Context(), gatedSource{b.db, gate})
+		late := b.startWith(b.t.Context(), gatedSource{b.db.source(), gate})
 		store.locked(func() { store.down = true })
 		pass(lease)
 		a.write(table)

@@ -33,8 +33,8 @@ type Query struct {
 	Alone bool
 	// MemoryOnly reports an entry that no other instance could use, or could tell to be current.
 	MemoryOnly bool
-	// BackgroundTried is set by Get once it has handed a load to the background in vain. A caller who
-	// comes back with the same query leaves it set, so that Get does not try that again.
+	// BackgroundTried keeps Get from handing the load to the background. Get sets it once that has
+	// failed, so that it is not tried again when the caller plans again. Clear it for each new call.
 	BackgroundTried bool
 
 	// dependencies are those of any result that it may have. They are set once memory has missed.

@@ -71,7 +71,8 @@ func New(config Config) *Tiers {
 	return t
 }
 
-// SetEnabled switches the reloads in the background off and on. Callers ask Enabled before Get.
+// SetEnabled switches caching off and on. While it is off, callers must not call Get, and nothing is
+// reloaded in the background.
 func (t *Tiers) SetEnabled(on bool) { t.disabled.Store(!on) }
 
 // Enabled reports what SetEnabled was last given, or true.

@@ -21,7 +21,8 @@ func TestAHitAllocatesNothing(t *testing.T) {
 		c.query.Extra = []version.Slot{tag}
 		c.want(loaded("old"))
 		ctx := c.t.Context()
-		allocations := testing.AllocsPerRun(100, func() { _, _ = c.Get(ctx, &c.query, c.db) })
+		source := c.db.source()
+		allocations := testing.AllocsPerRun(100, func() { _, _ = c.Get(ctx, &c.query, source) })
 		if allocations != 0 {
 			c.t.Errorf("a hit makes %v allocations", allocations)
 		}

@@ -21,14 +21,15 @@ type validity struct {
 // inStep reports whether the instance knows of the writes made elsewhere to a query's tables, as
 // far as it has promised to. It also returns the time for lifetimes.
 //
-// Ask it before current, and not after. A lease is extended only once the versions are up to date:
+// Ask it before current. If it were asked after, this could happen:
 //
 //  1. The lease has run out, and another instance has written.
 //  2. The reader finds its entry current, since that write has not arrived.
 //  3. The feed catches up, bumps the versions, and extends the lease.
 //  4. The reader finds the lease valid, and serves the entry.
 //
-// In the other order, a reader who sees the lease of step 3 also sees its bump.
+// The feed bumps before it extends. So a reader who looks at the lease first, and finds that of
+// step 3, also finds the bump.
 func (v *validity) inStep(q *Query) (now time.Duration, ok bool) {
 	leaseTime, now := v.clock.both()
 	instanceLeased := v.feed == nil || v.feed.LeasedAt(leaseTime)

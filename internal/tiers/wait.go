@@ -78,7 +78,8 @@ func (w *waiter) answer(ctx context.Context, o outcome) (Answer, error) {
 	if leadersOwnTrouble {
 		return Answer{}, errTryAgain
 	}
-	// Another caller's error is not handed on, and nor is one that should come after some rows.
+	// Only the error of the caller's own flight is returned, and only if no rows should come before it.
+	// Otherwise the caller asks the database itself, and gets what it would have got alone.
 	if w.ownFlight && o.err != nil && !o.midStream {
 		return Answer{}, o.err
 	}
