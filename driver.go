@@ -44,8 +44,8 @@ type interceptedPool struct {
 	pool  *pool.Pool
 }
 
-func (p interceptedPool) Connect(ctx context.Context) (adapter.Interceptor, error) {
-	conn, err := p.pool.Connect(ctx)
+func (p interceptedPool) NewConn(ctx context.Context) (adapter.Interceptor, error) {
+	conn, err := p.pool.NewConn(ctx)
 	if err != nil {
 		return nil, err
 	}
@@ -63,7 +63,7 @@ func PgxConn(ctx context.Context, driverConn any) (*pgx.Conn, error) {
 		return nil, err
 	}
 	conn := i.conn
-	if err := conn.Ready(ctx); err != nil {
+	if _, err := conn.Ready(ctx); err != nil {
 		return nil, err
 	}
 	if conn.Pgx() == nil {

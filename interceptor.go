@@ -98,14 +98,14 @@ func (i *interceptor) keyIfCacheable(ctx context.Context) (reason string, err er
 
 // bypass sends a query straight to the database.
 func (i *interceptor) bypass(ctx context.Context, reason string) error {
-	if err := i.connectToBypass(ctx, reason); err != nil {
+	if err := i.readyToBypass(ctx, reason); err != nil {
 		return err
 	}
 	return i.request.Send(ctx)
 }
 
-func (i *interceptor) connectToBypass(ctx context.Context, reason string) error {
-	if err := i.request.Connect(ctx); err != nil {
+func (i *interceptor) readyToBypass(ctx context.Context, reason string) error {
+	if err := i.request.Ready(ctx); err != nil {
 		return err
 	}
 	subject := i.request.Subject(callerOf(ctx).observed())
@@ -116,11 +116,11 @@ func (i *interceptor) connectToBypass(ctx context.Context, reason string) error 
 // writeRows is the write path for a statement that returns rows, such as INSERT ... RETURNING.
 // Every query gives an event that says how it was answered, so this one counts as bypassed.
 func (i *interceptor) writeRows(ctx context.Context, query adapter.Query) error {
-	if err := i.connectToBypass(ctx, i.request.Plan.Uncacheable); err != nil {
+	if err := i.readyToBypass(ctx, i.request.Plan.Uncacheable); err != nil {
 		return err
 	}
 	var w request.Write
-	if err := w.Begin(ctx, i.request, request.WriteOptions{SkipInvalidation: callerOf(ctx).skipInvalidation}); err != nil {
+	if err := w.Before(ctx, i.request, request.WriteOptions{SkipInvalidation: callerOf(ctx).skipInvalidation}); err != nil {
 		return err
 	}
 	return w.Query(ctx, i.request, query)
@@ -131,7 +131,7 @@ func (i *interceptor) Exec(ctx context.Context, call adapter.Call) error {
 	if i.cache.workers.Closed() {
 		return request.PassThrough(ctx, i.conn, call)
 	}
-	if err := i.conn.Ready(ctx); err != nil {
+	if _, err := i.conn.Ready(ctx); err != nil {
 		return err
 	}
 	i.request.Start(call)
@@ -149,7 +149,7 @@ func (i *interceptor) Exec(ctx context.Context, call adapter.Call) error {
 // statement may commit them, makes them pending. Write.Exec sends it, and then invalidates them.
 func (i *interceptor) write(ctx context.Context, send adapter.Send, options request.WriteOptions) error {
 	var w request.Write
-	if err := w.Begin(ctx, i.request, options); err != nil {
+	if err := w.Before(ctx, i.request, options); err != nil {
 		return err
 	}
 	return w.Exec(ctx, send)
@@ -157,7 +157,7 @@ func (i *interceptor) write(ctx context.Context, send adapter.Send, options requ
 
 // Begin takes the write path as the statement BEGIN would. So do Commit and Rollback.
 func (i *interceptor) Begin(ctx context.Context, isolation sql.IsolationLevel, begin adapter.Send) error {
-	if err := i.conn.Ready(ctx); err != nil {
+	if _, err := i.conn.Ready(ctx); err != nil {
 		return err
 	}
 	if i.cache.workers.Closed() {

@@ -65,7 +65,7 @@ func explain(ctx context.Context, i *interceptor) (Explanation, error) {
 	if err := i.request.Resolve(ctx); err != nil {
 		return Explanation{}, err
 	}
-	if err := i.request.CatalogErr(); err != nil {
+	if err := i.request.SnapshotErr(); err != nil {
 		return Explanation{}, err
 	}
 	reason, err := i.keyIfCacheable(ctx)

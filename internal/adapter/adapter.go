@@ -58,8 +58,8 @@ type Stmt interface {
 
 // A Pool is the cache's side of one of the program's connection pools.
 type Pool interface {
-	// Connect is called when the program's pool wants another connection.
-	Connect(ctx context.Context) (Interceptor, error)
+	// NewConn is called when the program's pool wants another connection.
+	NewConn(ctx context.Context) (Interceptor, error)
 	// Close stops the pool's work in the cache, and closes the cache's own connections.
 	Close()
 }
@@ -86,8 +86,9 @@ type Send func(ctx context.Context) error
 
 // A Conn is a connection that may not have been made yet, since a hit needs none. Package pool implements it.
 type Conn interface {
-	// Ready does whatever has been put off, after which Driver can be used.
-	Ready(ctx context.Context) error
+	// Ready does whatever has been put off, after which Driver can be used. It reports whether the
+	// session may be another than before, in which case a statement must be planned again.
+	Ready(ctx context.Context) (newSession bool, err error)
 	// Driver returns the driver's connection, or nil if it has not been made.
 	Driver() driver.Conn
 	// Generation changes whenever Driver does.

@@ -97,11 +97,11 @@ func (w *Writes) Guesses() Guesses { return w.guesses }
 // Empty reports that a commit would invalidate nothing.
 func (w *Writes) Empty() bool { return len(w.slots) == 0 }
 
-// Complete reports that Touch knows of all that the transaction has written.
+// Complete reports that Overlap knows of all that the transaction has written.
 func (w *Writes) Complete() bool { return !w.incomplete }
 
-// Touch reports whether a commit would bump one of the slots.
-func (w *Writes) Touch(slots []version.Slot) bool {
+// Overlap reports whether a commit would bump one of the slots.
+func (w *Writes) Overlap(slots []version.Slot) bool {
 	return slices.ContainsFunc(slots, func(s version.Slot) bool { return slices.Contains(w.slots, s) })
 }
 

@@ -49,7 +49,7 @@ func TestAddChangesNeitherACopyNorAPlansSlots(t *testing.T) {
 	before := writes
 	writes.Add(writeRow(2))
 	second := []version.Slot{row(2)}
-	if !writes.Touch(second) || before.Touch(second) {
+	if !writes.Overlap(second) || before.Overlap(second) {
 		t.Errorf("the writes have %v and their copy %v: only the former should have %v", writes.slots, before.slots, second)
 	}
 	if plan[1] != row(9) {

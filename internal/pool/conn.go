@@ -42,7 +42,7 @@ type Conn struct {
 	// generation counts the changes of inner.
 	generation int
 
-	// checkout is the context of the Connect or Reset that has been put off. It is nil if none has.
+	// checkout is the context of the NewConn or Reset that has been put off. It is nil if none has.
 	checkout context.Context
 	// unconfirmed reports that the session is known from an earlier time that it was borrowed from
 	// a pgxpool. That is enough for a hit, and the server is asked again before anything is sent.
@@ -147,15 +147,8 @@ func (c *Conn) resetDriver(ctx context.Context) error {
 	return nil
 }
 
-// Ready implements adapter.Conn. It is Connect, for a caller who has planned nothing yet.
-func (c *Conn) Ready(ctx context.Context) error {
-	_, err := c.Connect(ctx)
-	return err
-}
-
-// Connect does whatever has been put off. It reports whether the session may be another than before,
-// in which case a statement that has been planned must be planned again.
-func (c *Conn) Connect(ctx context.Context) (newSession bool, err error) {
+// Ready implements adapter.Conn.
+func (c *Conn) Ready(ctx context.Context) (newSession bool, err error) {
 	if c.checkout == nil && c.inner != nil && !c.unconfirmed {
 		return false, nil
 	}

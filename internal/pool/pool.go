@@ -39,7 +39,7 @@ type Pool struct {
 	starting startingSession
 	reviewer commit.Reviewer
 
-	// firstBegan is when Connect was first called, and firstDone is closed when that call is over.
+	// firstBegan is when NewConn was first called, and firstDone is closed when that call is over.
 	firstBegan atomic.Pointer[time.Time]
 	firstDone  chan struct{}
 
@@ -79,8 +79,8 @@ func newPool(g *Group, connector, forCatalog driver.Connector) *Pool {
 	return p
 }
 
-// Connect returns a connection for the program. It puts off connecting if the new session is known already.
-func (p *Pool) Connect(ctx context.Context) (*Conn, error) {
+// NewConn returns a connection for the program. It puts off connecting if the new session is known already.
+func (p *Pool) NewConn(ctx context.Context) (*Conn, error) {
 	isFirst := p.firstBegan.Load() == nil && p.firstBegan.CompareAndSwap(nil, new(time.Now()))
 	if isFirst {
 		defer close(p.firstDone)

@@ -63,7 +63,7 @@ func (d *detached) Run(ctx context.Context, work func(context.Context, tiers.Sou
 // enterSession gives a connection the caller's session, and proves it by building the key again.
 func (d *detached) enterSession(ctx context.Context, read *Read) error {
 	r, conn := read.request, read.request.conn
-	if err := conn.Ready(ctx); err != nil {
+	if _, err := conn.Ready(ctx); err != nil {
 		return err
 	}
 	if conn.Traits().Borrowed {
@@ -82,8 +82,8 @@ func (d *detached) enterSession(ctx context.Context, read *Read) error {
 	if err := r.Resolve(ctx); err != nil {
 		return err
 	}
-	if backend.Unavailable(r.lookup.failure) {
-		return backend.AsOutage(r.lookup.failure)
+	if backend.Unavailable(r.inquiry.failure) {
+		return backend.AsOutage(r.inquiry.failure)
 	}
 	if !r.Plan.ReadOnly || r.Plan.Uncacheable != "" {
 		return errOtherSession

@@ -2,7 +2,7 @@
 // interceptor.go puts them in order.
 //
 //   - A [Request] plans the call in the connection's session, and sends it. To plan, it may have to ask
-//     the server about the session first (lookup.go).
+//     the server about the session first (inquiry.go).
 //   - A [Read] gives a read-only query its key, and is the tiers' source for it. background.go runs it
 //     again on a connection of the cache's own.
 //   - A [Write] goes around any other statement. It makes what may be committed pending before the

@@ -82,7 +82,7 @@ func (rd *Read) Key(ctx context.Context, wishes *Wishes) (reason string, err err
 	rd.scope = wishes.Scope
 	q.ForceReload = wishes.ForceReload
 	q.Subject = r.Subject(wishes.Observed)
-	q.Tables = r.Plan.Dependencies
+	q.TableSlots = r.Plan.Dependencies
 	q.Extra = nil
 	for _, list := range wishes.Lists {
 		if !list.AddsDependencies() {
@@ -108,7 +108,7 @@ func (rd *Read) addDependencies(list *option.List) (reason string) {
 	rd.addExtra(list.Tags)
 	for _, table := range list.Tables {
 		name := analysis.Name{Schema: table.Schema, Name: table.Name}
-		under := rd.request.lookup.snapshot.Under(name)
+		under := rd.request.inquiry.snapshot.Under(name)
 		if under == nil {
 			return fmt.Sprintf("it depends on %s, which is not in the catalog", name)
 		}
@@ -140,7 +140,7 @@ func (rd *Read) checkTransaction() (reason string) {
 	if !r.conn.Session.Transaction.SeesCommittedRows() || !writes.Complete() {
 		return "its transaction is not known to be READ COMMITTED and sound"
 	}
-	if writes.Touch(rd.Query.Tables) || writes.Touch(rd.Query.Extra) {
+	if writes.Overlap(rd.Query.TableSlots) || writes.Overlap(rd.Query.Extra) {
 		return "its transaction has written its tables"
 	}
 	// A transaction cannot go on after a failed statement, or hand one to another connection.
@@ -153,7 +153,7 @@ func (rd *Read) checkTransaction() (reason string) {
 func (rd *Read) keyInSession(ctx context.Context) (reason string, err error) {
 	r := rd.request
 	if !rd.settingsKnown() || r.conn.Session.Tracker.LocksInDoubt() {
-		if err := r.lookup.forKey(ctx, r.Plan); err != nil {
+		if err := r.inquiry.forKey(ctx, r.Plan); err != nil {
 			return "", err
 		}
 		if !rd.settingsKnown() {
@@ -167,7 +167,7 @@ func (rd *Read) keyInSession(ctx context.Context) (reason string, err error) {
 
 	q := &rd.Query
 	rd.private = r.Outdated || r.conn.Session.Prepared.OtherSettings(&r.Bound)
-	q.MemoryOnly = rd.private || r.lookup.snapshot.Anonymous()
+	q.MemoryOnly = rd.private || r.inquiry.snapshot.Anonymous()
 	if rd.private {
 		// The server may plan the text again at any time, and then give what other connections get.
 		q.Options.TTL = min(q.Options.TTL, r.env.SchemaInterval)
@@ -193,7 +193,7 @@ func (rd *Read) checkSession() (reason string) {
 		return reason
 	case tracker.State().TempChild:
 		return "a temporary table inherits from a permanent one"
-	case !rd.request.lookup.snapshot.Watches(tracker.State().Role):
+	case !rd.request.inquiry.snapshot.Watches(tracker.State().Role):
 		return catalog.ReasonHiddenRoles
 	}
 	return ""
@@ -251,25 +251,25 @@ func (rd *Read) Dependencies(rows int) []version.Slot {
 	return r.RowDependencies(rows)
 }
 
-// Connect implements [tiers.Source].
-func (rd *Read) Connect(ctx context.Context) (tiers.Server, error) {
+// Ready implements [tiers.Source].
+func (rd *Read) Ready(ctx context.Context) (tiers.Server, error) {
 	r := rd.request
-	if err := rd.connectWithSameKey(ctx); err != nil {
+	if err := rd.readyWithSameKey(ctx); err != nil {
 		var server tiers.Server
-		if backend.Unavailable(r.lookup.failure) {
-			server.Outage = backend.AsOutage(r.lookup.failure)
+		if backend.Unavailable(r.inquiry.failure) {
+			server.Outage = backend.AsOutage(r.inquiry.failure)
 		}
 		return server, err
 	}
 	return tiers.Server{Standby: r.conn.Session.Tracker.State().Standby}, nil
 }
 
-// connectWithSameKey is Request.Connect, but a new session will do if the query has the same key in it.
+// readyWithSameKey is Request.Ready, but a new session will do if the query has the same key in it.
 // That is usual, and the flight then goes on for those who have joined it.
-func (rd *Read) connectWithSameKey(ctx context.Context) error {
+func (rd *Read) readyWithSameKey(ctx context.Context) error {
 	r := rd.request
 	planKey, keyPrefix := r.Plan.Key, *r.conn.Session.Tracker.KeyPrefix()
-	newSession, err := r.conn.Connect(ctx)
+	newSession, err := r.conn.Ready(ctx)
 	if !newSession {
 		return err
 	}

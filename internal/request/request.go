@@ -29,7 +29,7 @@ type Request struct {
 	env        *Env
 	conn       *pool.Conn
 	identifier plan.Identifier
-	lookup     lookup
+	inquiry    inquiry
 
 	call adapter.Call
 	sql  string
@@ -40,7 +40,7 @@ type Request struct {
 
 // New returns the Request of a connection.
 func New(env *Env, conn *pool.Conn) *Request {
-	return &Request{env: env, conn: conn, identifier: plan.NewIdentifier(env.Planner), lookup: lookup{env: env, conn: conn}}
+	return &Request{env: env, conn: conn, identifier: plan.NewIdentifier(env.Planner), inquiry: inquiry{env: env, conn: conn}}
 }
 
 // Start begins a call that returns no rows. Finish must follow.
@@ -48,7 +48,7 @@ func (r *Request) Start(call adapter.Call) {
 	r.call = call
 	r.sql, r.args = call.Text()
 	r.wantsRows = false
-	r.lookup.forget()
+	r.inquiry.forget()
 }
 
 // StartQuery is Start for a query.
@@ -68,7 +68,7 @@ func (r *Request) Finish() {
 	r.call = nil
 	r.sql, r.args = "", nil
 	r.Statement, r.Params = nil, nil
-	r.lookup.snapshot = nil
+	r.inquiry.snapshot = nil
 }
 
 // Resolve finds out what the call does in this session, and sets Bound. It returns an error only if
@@ -85,7 +85,7 @@ func (r *Request) Resolve(ctx context.Context) error {
 		return nil
 	}
 
-	if err := r.lookup.names(ctx, s); err != nil {
+	if err := r.inquiry.findNames(ctx, s); err != nil {
 		return err
 	}
 	tracker := &r.conn.Session.Tracker
@@ -108,19 +108,19 @@ func (r *Request) Resolve(ctx context.Context) error {
 		r.Bindings = r.Plan.Bindings
 		return nil
 	}
-	r.Plan = r.env.Planner.Plan(s, r.lookup.snapshot, inSession)
+	r.Plan = r.env.Planner.Plan(s, r.inquiry.snapshot, inSession)
 	r.Bindings = r.Plan.Bindings
 	r.Outdated = r.conn.Session.Prepared.Outdated(&r.Bound)
 	if r.Outdated {
 		inSession.Names = session.LooseNames(inSession.Names.Path, inSession.Names.Temps)
-		r.Plan = r.env.Planner.Plan(s, r.lookup.snapshot, inSession)
+		r.Plan = r.env.Planner.Plan(s, r.inquiry.snapshot, inSession)
 	}
 	return nil
 }
 
 // whyGuess says why the catalog cannot be relied on for the call, or returns "".
 func (r *Request) whyGuess() (cause string) {
-	snapshot, state := r.lookup.snapshot, r.conn.Session.Tracker.State()
+	snapshot, state := r.inquiry.snapshot, r.conn.Session.Tracker.State()
 	switch {
 	case snapshot == nil:
 		return "the catalog is not available"
@@ -132,13 +132,13 @@ func (r *Request) whyGuess() (cause string) {
 	return ""
 }
 
-// CatalogErr says why Resolve had no catalog, if it needed one.
-func (r *Request) CatalogErr() error { return r.lookup.catalogErr }
+// SnapshotErr says why Resolve had no snapshot, if it needed one.
+func (r *Request) SnapshotErr() error { return r.inquiry.snapshotErr }
 
 // BeforeTransaction finds out the session while the server can still be asked.
 func (r *Request) BeforeTransaction(ctx context.Context) error {
-	l := lookup{env: r.env, conn: r.conn}
-	return l.beforeTransaction(ctx)
+	in := inquiry{env: r.env, conn: r.conn}
+	return in.beforeTransaction(ctx)
 }
 
 // Subject returns what the call's events are about.
@@ -146,12 +146,12 @@ func (r *Request) Subject(observed bool) event.Subject {
 	return event.Subject{SQL: r.Statement.Text.Shape, Tables: r.Plan.Tables, Counter: r.Plan.Counter, Observed: observed}
 }
 
-// Connect does what the connection has put off, for a call that has been resolved. It returns
+// Ready does what the connection has put off, for a call that has been resolved. It returns
 // ErrReplan if that may have begun a new session.
-func (r *Request) Connect(ctx context.Context) error { return connect(ctx, r.conn) }
+func (r *Request) Ready(ctx context.Context) error { return readyAsPlanned(ctx, r.conn) }
 
-func connect(ctx context.Context, conn *pool.Conn) error {
-	newSession, err := conn.Connect(ctx)
+func readyAsPlanned(ctx context.Context, conn *pool.Conn) error {
+	newSession, err := conn.Ready(ctx)
 	if newSession {
 		return ErrReplan
 	}
@@ -225,7 +225,7 @@ func (r *Request) Prepare(ctx context.Context) (inputs int, err error) {
 			return inputs, nil
 		}
 	}
-	if err := r.conn.Ready(ctx); err != nil {
+	if _, err := r.conn.Ready(ctx); err != nil {
 		return 0, err
 	}
 	if err := r.Resolve(ctx); err != nil {
@@ -236,8 +236,8 @@ func (r *Request) Prepare(ctx context.Context) (inputs int, err error) {
 		return 0, err
 	}
 	asNewSessionWould := !r.conn.Session.Touched() && !r.conn.Session.Transaction.MayBeOpen()
-	if r.lookup.snapshot != nil && r.Plan.ReadOnly && asNewSessionWould {
-		r.Statement.NoteAccepted(r.lookup.snapshot, inputs)
+	if r.inquiry.snapshot != nil && r.Plan.ReadOnly && asNewSessionWould {
+		r.Statement.NoteAccepted(r.inquiry.snapshot, inputs)
 	}
 	return inputs, nil
 }
@@ -257,7 +257,7 @@ func (r *Request) prepare(ctx context.Context, stmt adapter.Stmt) (inputs int, e
 
 // PassThrough sends a call without looking at it, as a closed cache does.
 func PassThrough(ctx context.Context, conn *pool.Conn, call adapter.Call) error {
-	if err := conn.Ready(ctx); err != nil {
+	if _, err := conn.Ready(ctx); err != nil {
 		return err
 	}
 	stmt := call.Stmt()
@@ -271,7 +271,7 @@ func PassThrough(ctx context.Context, conn *pool.Conn, call adapter.Call) error 
 
 // PrepareThrough is PassThrough for preparing a statement.
 func PrepareThrough(ctx context.Context, conn *pool.Conn, stmt adapter.Stmt) (inputs int, err error) {
-	if err := conn.Ready(ctx); err != nil {
+	if _, err := conn.Ready(ctx); err != nil {
 		return 0, err
 	}
 	return stmt.Prepare(ctx, conn.Driver())

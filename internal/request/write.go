@@ -40,7 +40,7 @@ type Write struct {
 	mayCommit bool
 }
 
-// WriteOptions are what Write.Begin needs to know beside the Request.
+// WriteOptions are what Write.Before needs to know beside the Request.
 type WriteOptions struct {
 	// SkipInvalidation is from the context.
 	SkipInvalidation bool
@@ -48,10 +48,10 @@ type WriteOptions struct {
 	Rollback adapter.Send
 }
 
-// Begin is called before the statement of a resolved request is sent. It adds the statement's writes
+// Before is called before the statement of a resolved request is sent. It adds the statement's writes
 // to its transaction's. If the statement may commit them, as any does outside a transaction, it makes
-// them pending. Unless Begin returns an error, the statement must be sent with Exec or Query.
-func (w *Write) Begin(ctx context.Context, r *Request, options WriteOptions) error {
+// them pending. Unless Before returns an error, the statement must be sent with Exec or Query.
+func (w *Write) Before(ctx context.Context, r *Request, options WriteOptions) error {
 	conn := r.conn
 	status := conn.Session.Transaction.Status()
 	*w = Write{

@@ -100,7 +100,7 @@ func (c *conn) BeginTx(ctx context.Context, options driver.TxOptions) (driver.Tx
 
 // Ping implements [driver.Pinger]. It always asks the server.
 func (c *conn) Ping(ctx context.Context) error {
-	if err := c.lazy.Ready(ctx); err != nil {
+	if _, err := c.lazy.Ready(ctx); err != nil {
 		return err
 	}
 	if pinger, ok := c.lazy.Driver().(driver.Pinger); ok {
@@ -120,7 +120,7 @@ func (c *conn) CheckNamedValue(value *driver.NamedValue) error {
 			return driver.ErrSkip
 		}
 		// database/sql gives no context here. The driver's hooks still get the values of the checkout's.
-		if err := c.lazy.Ready(context.Background()); err != nil {
+		if _, err := c.lazy.Ready(context.Background()); err != nil {
 			return err
 		}
 		inner = c.lazy.Driver()

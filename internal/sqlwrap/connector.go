@@ -22,7 +22,7 @@ func NewConnector(inner driver.Connector, wrapped driver.Driver, pool adapter.Po
 
 // Connect implements [driver.Connector].
 func (c *Connector) Connect(ctx context.Context) (driver.Conn, error) {
-	interceptor, err := c.pool.Connect(ctx)
+	interceptor, err := c.pool.NewConn(ctx)
 	if err != nil {
 		return nil, err
 	}

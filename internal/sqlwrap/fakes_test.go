@@ -131,7 +131,7 @@ type fakeCache struct {
 
 type fakePool struct{ *fakeCache }
 
-func (p fakePool) Connect(context.Context) (adapter.Interceptor, error) { return p.fakeCache, nil }
+func (p fakePool) NewConn(context.Context) (adapter.Interceptor, error) { return p.fakeCache, nil }
 func (p fakePool) Close()                                               {}
 
 func (c *fakeCache) Conn() adapter.Conn          { return c }
@@ -141,9 +141,9 @@ func (c *fakeCache) Reset(context.Context) error { return nil }
 func (c *fakeCache) IsValid() bool               { return true }
 func (c *fakeCache) Close() error                { return c.inner.Close() }
 
-func (c *fakeCache) Ready(context.Context) error {
+func (c *fakeCache) Ready(context.Context) (bool, error) {
 	c.connected = true
-	return nil
+	return false, nil
 }
 
 func (c *fakeCache) Driver() driver.Conn {

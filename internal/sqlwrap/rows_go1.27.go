@@ -83,7 +83,7 @@ func (r *rows) scanWithPgx(typeName string, value driver.Value, dest any) error 
 			return scanAs(types, oid, value, dest)
 		}
 		// The user's own types are registered on a connection, so this takes one.
-		if err := conn.Ready(r.ctx); err != nil {
+		if _, err := conn.Ready(r.ctx); err != nil {
 			return err
 		}
 	}

@@ -160,7 +160,7 @@ func (b *background) verify(ctx context.Context, q *Query, source Source, e *ent
 
 // compare reports whether the source gives the rows of an entry, and whether that could be told.
 func compare(ctx context.Context, source Source, e *entry) (same, compared bool) {
-	server, err := source.Connect(ctx)
+	server, err := source.Ready(ctx)
 	if err != nil || server.Standby {
 		return false, false
 	}

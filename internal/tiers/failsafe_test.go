@@ -47,8 +47,8 @@ func TestFailSafeServesUpToItsAge(t *testing.T) {
 func TestFailSafeServesNothingThatMayHaveBeenWrittenDuringTheLoad(t *testing.T) {
 	for name, happen := range map[string]func(c *cache){
 		"a write":              func(c *cache) { c.write(table) },
-		"a commit in flight":   func(c *cache) { c.config.Versions.MarkPending(c.query.Tables) },
-		"a lapsed table lease": func(c *cache) { c.config.TableLeases.Grant(tablelease.Lease{Slots: c.query.Tables}) },
+		"a commit in flight":   func(c *cache) { c.config.Versions.MarkPending(c.query.TableSlots) },
+		"a lapsed table lease": func(c *cache) { c.config.TableLeases.Grant(tablelease.Lease{Slots: c.query.TableSlots}) },
 	} {
 		runCase(t, name, func(c *cache) {
 			c.storeExpired()
@@ -113,7 +113,7 @@ func TestARefusalDropsAnEntryThatIsPendingAtTheTime(t *testing.T) {
 		c.storeExpired()
 		c.db.set(reply{err: errRefused, latency: time.Second})
 		load := c.start()
-		mark := c.config.Versions.MarkPending(c.query.Tables)
+		mark := c.config.Versions.MarkPending(c.query.TableSlots)
 		load.want(failed(errRefused))
 		c.config.Versions.EndPending(mark, nil)
 		c.db.set(reply{err: errOutage})

@@ -76,7 +76,7 @@ type reply struct {
 	// latency passes after the rows have been read, so a write can overtake them on their way.
 	latency time.Duration
 	server  Server
-	// These come from Connect, from Send, after the rows, and from Detached.Run.
+	// These come from Ready, from Send, after the rows, and from Detached.Run.
 	connectErr, err, streamErr, detachedErr error
 }
 
@@ -108,7 +108,7 @@ func (*fakeDatabase) Dependencies(rows int) []version.Slot {
 	return []version.Slot{version.All, table, inserts}
 }
 
-func (db *fakeDatabase) Connect(context.Context) (Server, error) {
+func (db *fakeDatabase) Ready(context.Context) (Server, error) {
 	r := db.get()
 	return r.server, r.connectErr
 }

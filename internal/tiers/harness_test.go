@@ -66,7 +66,7 @@ func newCache(t *testing.T, db *fakeDatabase, store *fakeStore, changes ...func(
 		config.Workers.Cancel()
 		config.Workers.Wait()
 	})
-	query := Query{Key: []byte("key"), Hash: 1, Tables: []version.Slot{table}, Options: option.Values{TTL: ttl}}
+	query := Query{Key: []byte("key"), Hash: 1, TableSlots: []version.Slot{table}, Options: option.Values{TTL: ttl}}
 	return &cache{Tiers: New(config), t: t, db: db, query: query}
 }
 

@@ -160,7 +160,7 @@ func (l *leader) loadInTime(ctx context.Context) (result.Stream, error) {
 // load asks the source, and stores the answer if it can.
 func (l *leader) load(ctx context.Context) (result.Stream, error) {
 	t, q := l.tiers, l.query
-	server, err := l.source.Connect(ctx)
+	server, err := l.source.Ready(ctx)
 	if err != nil {
 		if server.Outage != nil && l.hasFallback() {
 			return nil, server.Outage

@@ -21,8 +21,8 @@ type Query struct {
 	// Subject is what its events are about.
 	Subject event.Subject
 
-	// Tables are the slots of the whole tables that it reads.
-	Tables []version.Slot
+	// TableSlots are the slots of the whole tables that it reads.
+	TableSlots []version.Slot
 	// Extra are the dependencies that the user has added, by tags and by naming tables.
 	Extra []version.Slot
 
@@ -57,8 +57,8 @@ type Source interface {
 	// Dependencies returns the slots that a result with so many rows depends on. Zero rows gives
 	// those that are right for any result.
 	Dependencies(rows int) []version.Slot
-	// Connect gets ready to Send.
-	Connect(ctx context.Context) (Server, error)
+	// Ready makes a connection to Send on, if there is none yet.
+	Ready(ctx context.Context) (Server, error)
 	// Send sends the query, and returns when the answer has begun.
 	Send(ctx context.Context) error
 	// ReadAhead follows a Send that succeeded, and reads the first rows.
@@ -69,11 +69,11 @@ type Source interface {
 	Detach(ctx context.Context) Detached
 }
 
-// A Server is what Connect has found out.
+// A Server is what Ready has found out.
 type Server struct {
 	// Standby reports that its rows may be older than the last commit.
 	Standby bool
-	// Outage may come with an error from Connect. It is a better reason to give for that, if
+	// Outage may come with an error from Ready. It is a better reason to give for that, if
 	// fail-safe has an answer: the connection was made, but to a pooler whose server is away.
 	Outage error
 }

@@ -33,7 +33,7 @@ type validity struct {
 func (v *validity) inStep(q *Query) (now time.Duration, ok bool) {
 	leaseTime, now := v.clock.both()
 	instanceLeased := v.feed == nil || v.feed.LeasedAt(leaseTime)
-	return now, instanceLeased && v.tableLeases.Allows(leaseTime, q.Tables, q.Extra)
+	return now, instanceLeased && v.tableLeases.Allows(leaseTime, q.TableSlots, q.Extra)
 }
 
 // current reports that nothing has invalidated the entry, for the caller who stored it or for q.

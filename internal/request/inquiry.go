@@ -13,43 +13,43 @@ import (
 	"github.com/querycache/querycache/internal/session"
 )
 
-// A lookup finds out the catalog and the session that one call runs under.
+// An inquiry finds out the snapshot and the session that one call runs under.
 //
 // It must not fail the call. If the server does not answer, the session stays unknown, which means no
 // caching and broad invalidation. Its methods return an error only if the call could not be sent either.
-type lookup struct {
+type inquiry struct {
 	env  *Env
 	conn *pool.Conn
 
-	// snapshot is the current catalog. If there is none, catalogErr says why.
-	snapshot   *catalog.Snapshot
-	catalogErr error
+	// snapshot is the current one. If there is none, snapshotErr says why.
+	snapshot    *catalog.Snapshot
+	snapshotErr error
 	// failure is the error of a question to the server that got no answer.
 	failure error
 }
 
-// forget makes the lookup ready for another call.
-func (l *lookup) forget() {
-	l.snapshot = nil
-	l.catalogErr, l.failure = nil, nil
+// forget makes the inquiry ready for another call.
+func (in *inquiry) forget() {
+	in.snapshot = nil
+	in.snapshotErr, in.failure = nil, nil
 }
 
-// names finds the catalog, and how the session resolves names. statement may be nil.
-func (l *lookup) names(ctx context.Context, statement *plan.Statement) error {
-	if l.conn.Session.Transaction.Followed() == session.Unsure {
-		l.transaction(ctx)
+// findNames finds the snapshot, and how the session resolves names. statement may be nil.
+func (in *inquiry) findNames(ctx context.Context, statement *plan.Statement) error {
+	if in.conn.Session.Transaction.Followed() == session.Unsure {
+		in.askTransaction(ctx)
 	}
 	// The probe may show that the catalog is of another server. Then both are done once more.
 	for range 2 {
-		l.snapshot, l.catalogErr = l.catalog(ctx)
-		s := l.conn.Session
-		if s.Tracker.NamesKnown() || s.Transaction.MayBeOpen() || !l.worthProbing(statement) {
+		in.snapshot, in.snapshotErr = in.findSnapshot(ctx)
+		s := in.conn.Session
+		if s.Tracker.NamesKnown() || s.Transaction.MayBeOpen() || !in.worthProbing(statement) {
 			return nil
 		}
-		if err := l.session(ctx); err != nil {
+		if err := in.askSession(ctx); err != nil {
 			return err
 		}
-		if l.snapshot == nil || l.snapshot == l.conn.Pool.Catalog.Current() {
+		if in.snapshot == nil || in.snapshot == in.conn.Pool.Catalog.Current() {
 			return nil
 		}
 	}
@@ -57,32 +57,32 @@ func (l *lookup) names(ctx context.Context, statement *plan.Statement) error {
 }
 
 // worthProbing reports whether knowing the session makes a difference to a statement, which may be nil.
-func (l *lookup) worthProbing(statement *plan.Statement) bool {
-	if l.snapshot != nil {
+func (in *inquiry) worthProbing(statement *plan.Statement) bool {
+	if in.snapshot != nil {
 		return true
 	}
-	if !l.conn.Pool.LookupsSafe() || errors.Is(l.catalogErr, catalog.ErrNotPostgreSQL) {
+	if !in.conn.Pool.LookupsSafe() || errors.Is(in.snapshotErr, catalog.ErrNotPostgreSQL) {
 		return false
 	}
 	// Nothing is cached without a catalog, but the settings still decide what the server prepares.
-	neverProbed := l.conn.Session.Tracker.State() == nil
+	neverProbed := in.conn.Session.Tracker.State() == nil
 	readBySettings := statement != nil && (statement.Text.Backslash || statement.HasDateLiteral)
 	return neverProbed || readBySettings
 }
 
-// catalog returns the current snapshot. Inside a transaction it does not wait for one, since the
+// findSnapshot returns the current snapshot. Inside a transaction it does not wait for one, since the
 // transaction may hold what the catalog's connection needs, such as a pooler's last server.
-func (l *lookup) catalog(ctx context.Context) (*catalog.Snapshot, error) {
-	p := l.conn.Pool
+func (in *inquiry) findSnapshot(ctx context.Context) (*catalog.Snapshot, error) {
+	p := in.conn.Pool
 	if !p.LookupsSafe() {
-		if err := p.CheckLookups(ctx, l.conn); err != nil {
+		if err := p.CheckLookups(ctx, in.conn); err != nil {
 			return nil, err
 		}
 	}
 	snapshot := p.Catalog.Current()
 	if snapshot == nil {
-		wait := l.env.CatalogWait
-		if l.conn.Session.Transaction.MayBeOpen() {
+		wait := in.env.CatalogWait
+		if in.conn.Session.Transaction.MayBeOpen() {
 			wait = 0
 		}
 		var err error
@@ -91,13 +91,13 @@ func (l *lookup) catalog(ctx context.Context) (*catalog.Snapshot, error) {
 			return nil, err
 		}
 	}
-	l.conn.Session.Tracker.UseCatalog(snapshot)
+	in.conn.Session.Tracker.UseCatalog(snapshot)
 	return snapshot, nil
 }
 
-// transaction asks whether a transaction is open, where the driver does not say.
-func (l *lookup) transaction(ctx context.Context) {
-	c := l.conn
+// askTransaction asks whether a transaction is open, where the driver does not say.
+func (in *inquiry) askTransaction(ctx context.Context) {
+	c := in.conn
 	if c.Pgx() != nil || !c.Pool.LookupsSafe() {
 		return
 	}
@@ -112,17 +112,17 @@ func (l *lookup) transaction(ctx context.Context) {
 	}
 }
 
-// session finds out the role and the keyed settings, unless a transaction is open.
-func (l *lookup) session(ctx context.Context) error {
-	c := l.conn
+// askSession finds out the role and the keyed settings, unless a transaction is open.
+func (in *inquiry) askSession(ctx context.Context) error {
+	c := in.conn
 	if c.Driver() == nil {
-		starting := c.Pool.StartingSession(l.snapshot)
+		starting := c.Pool.StartingSession(in.snapshot)
 		if starting != nil {
-			c.Session.Start(starting, l.snapshot)
+			c.Session.Start(starting, in.snapshot)
 			return nil
 		}
 	}
-	if err := c.Ready(ctx); err != nil {
+	if _, err := c.Ready(ctx); err != nil {
 		return err
 	}
 	if !c.Idle() {
@@ -134,59 +134,59 @@ func (l *lookup) session(ctx context.Context) error {
 		err = state.Identify(ctx, c.Driver())
 	}
 	if err != nil {
-		return l.failed(ctx, err)
+		return in.failed(ctx, err)
 	}
 	c.Pool.Catalog.Reachable()
-	c.Session.Start(state, l.snapshot)
-	c.NoteSession(l.snapshot)
+	c.Session.Start(state, in.snapshot)
+	c.NoteSession(in.snapshot)
 	if previous == nil || previous.Server != state.Server {
 		c.Pool.NoteServer(state)
 	}
 	return nil
 }
 
-// locks finds out whether the session holds an advisory lock. The connection must be idle.
-func (l *lookup) locks(ctx context.Context) error {
-	tracker := &l.conn.Session.Tracker
-	held, err := probe.HoldsAdvisoryLock(ctx, l.conn.Driver())
+// askLocks finds out whether the session holds an advisory lock. The connection must be idle.
+func (in *inquiry) askLocks(ctx context.Context) error {
+	tracker := &in.conn.Session.Tracker
+	held, err := probe.HoldsAdvisoryLock(ctx, in.conn.Driver())
 	// Without an answer, as where pg_locks is hidden, the session is taken to hold one.
 	tracker.RecordLocks(held || err != nil)
 	if err != nil {
-		return l.failed(ctx, err)
+		return in.failed(ctx, err)
 	}
 	if tracker.Known() {
-		l.conn.NoteSession(l.snapshot)
+		in.conn.NoteSession(in.snapshot)
 	}
 	return nil
 }
 
 // beforeTransaction finds out all that the statements of a transaction may need.
-func (l *lookup) beforeTransaction(ctx context.Context) error {
-	if err := l.names(ctx, nil); err != nil {
+func (in *inquiry) beforeTransaction(ctx context.Context) error {
+	if err := in.findNames(ctx, nil); err != nil {
 		return err
 	}
-	if l.snapshot == nil || l.failure != nil {
+	if in.snapshot == nil || in.failure != nil {
 		return nil
 	}
-	c := l.conn
+	c := in.conn
 	if !c.Session.Tracker.Known() && c.Idle() {
-		if err := l.session(ctx); err != nil {
+		if err := in.askSession(ctx); err != nil {
 			return err
 		}
 	}
-	if l.env.CachesInTransactions.Load() && c.Session.Tracker.LocksInDoubt() && c.Idle() {
-		return l.locks(ctx)
+	if in.env.CachesInTransactions.Load() && c.Session.Tracker.LocksInDoubt() && c.Idle() {
+		return in.askLocks(ctx)
 	}
 	return nil
 }
 
 // forKey finds out all that the key of a query with this plan needs. It returns ErrReplan if that
 // shows the plan to be for another session.
-func (l *lookup) forKey(ctx context.Context, p *plan.Plan) error {
-	c := l.conn
+func (in *inquiry) forKey(ctx context.Context, p *plan.Plan) error {
+	c := in.conn
 	// A connection that has not been made has its starting session, but none of the unkeyed settings.
 	if c.Driver() != nil || len(p.Settings) > 0 {
-		if err := connect(ctx, c); err != nil {
+		if err := readyAsPlanned(ctx, c); err != nil {
 			return err
 		}
 		if !c.Idle() {
@@ -194,22 +194,22 @@ func (l *lookup) forKey(ctx context.Context, p *plan.Plan) error {
 		}
 	}
 	if !c.Session.Tracker.Known() {
-		if l.failure != nil {
+		if in.failure != nil {
 			return nil // The server has just been asked in vain.
 		}
-		if err := l.session(ctx); err != nil {
+		if err := in.askSession(ctx); err != nil {
 			return err
 		}
 		if !c.Session.Tracker.Known() {
 			return nil
 		}
 		sameNames := c.Session.Tracker.Names().ID == p.Key.Names
-		if !sameNames || !c.Session.Tracker.State().SameDatabase(l.snapshot.Session) {
+		if !sameNames || !c.Session.Tracker.State().SameDatabase(in.snapshot.Session) {
 			return ErrReplan
 		}
 	}
 	if c.Session.Tracker.LocksInDoubt() {
-		if err := l.locks(ctx); err != nil {
+		if err := in.askLocks(ctx); err != nil {
 			return err
 		}
 	}
@@ -218,21 +218,21 @@ func (l *lookup) forKey(ctx context.Context, p *plan.Plan) error {
 	}
 	settings, err := probe.Settings(ctx, c.Driver(), p.Settings)
 	if err != nil {
-		return l.failed(ctx, err)
+		return in.failed(ctx, err)
 	}
 	c.Session.Tracker.RecordSettings(settings)
 	return nil
 }
 
 // failed notes a question that got no answer, and returns the error that the call is to fail with, if any.
-func (l *lookup) failed(ctx context.Context, err error) error {
+func (in *inquiry) failed(ctx context.Context, err error) error {
 	if backend.SQLState(err) != "" && backend.Unreachable(err) {
 		return err // The call would have had the same answer, perhaps after as long a wait.
 	}
-	l.failure = err
+	in.failure = err
 	if ctx.Err() != nil {
 		return ctx.Err()
 	}
-	l.env.Events.Error(ctx, fmt.Errorf("querycache: the session's settings could not be read, so the statement is not cached: %w", err))
+	in.env.Events.Error(ctx, fmt.Errorf("querycache: the session's settings could not be read, so the statement is not cached: %w", err))
 	return nil
 }
