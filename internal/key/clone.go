@@ -6,69 +6,110 @@ import (
 	"slices"
 )
 
-// Clone copies arguments that have a key, so that the caller may change its own. It reports
-// false if one refers to memory through an unexported field, which cannot be copied.
+// maxCloneDepth ends a copy that goes round a cycle. A copy takes more steps than the encoding for
+// each level of an argument, so this is a multiple of maxNesting.
+const maxCloneDepth = 4 * maxNesting
+
+// Clone makes a deep copy of arguments, for a query that runs after its caller has returned and may
+// have changed its own. It reports false if one cannot be copied: it holds a function, a channel or a
+// cycle, or refers to memory through an unexported field.
 func Clone(args []driver.NamedValue) (_ []driver.NamedValue, ok bool) {
 	args = slices.Clone(args)
 	for i := range args {
-		if !detach(reflect.ValueOf(&args[i].Value).Elem(), 0) {
+		ok := detach(reflect.ValueOf(&args[i].Value).Elem(), 0)
+		if !ok {
 			return nil, false
 		}
 	}
 	return args, true
 }
 
-// detach replaces all that v refers to with copies.
+// detach replaces, in place, all that v refers to with copies. It reports whether it could.
 func detach(v reflect.Value, depth int) bool {
 	switch v.Kind() {
 	case reflect.Struct:
-		for i := 0; i < v.NumField() && v.Type() != timeType; i++ {
-			if !detach(v.Field(i), depth+1) {
-				return false
-			}
-		}
-		return true
+		return detachFields(v, depth)
 	case reflect.Array:
 		return detachItems(v, depth)
 	case reflect.Pointer, reflect.Interface, reflect.Slice, reflect.Map:
-		return v.IsNil() || depth < 4*maxNesting && v.CanSet() && detachReference(v, depth+1)
+		if v.IsNil() {
+			return true
+		}
+		if depth >= maxCloneDepth || !v.CanSet() {
+			return false
+		}
+		return detachReference(v, depth+1)
 	case reflect.Func, reflect.Chan, reflect.UnsafePointer:
 		return false
+	default:
+		return true
 	}
-	return true
 }
 
-func detachItems(v reflect.Value, depth int) bool {
-	for i := range v.Len() {
-		if !detach(v.Index(i), depth+1) {
+func detachFields(v reflect.Value, depth int) bool {
+	if v.Type() == timeType { // it points to its zone, which never changes
+		return true
+	}
+	for i := range v.NumField() {
+		ok := detach(v.Field(i), depth+1)
+		if !ok {
 			return false
 		}
 	}
 	return true
 }
 
-func detachReference(v reflect.Value, depth int) bool {
-	ok := true
-	copied := func(item reflect.Value) reflect.Value {
-		own := reflect.New(item.Type()).Elem()
-		own.Set(item)
-		ok = ok && detach(own, depth)
-		return own
+func detachItems(v reflect.Value, depth int) bool {
+	for i := range v.Len() {
+		ok := detach(v.Index(i), depth+1)
+		if !ok {
+			return false
+		}
 	}
+	return true
+}
+
+// detachReference handles a pointer, an interface, a slice or a map that is not nil.
+func detachReference(v reflect.Value, depth int) bool {
 	switch v.Kind() {
 	case reflect.Pointer:
-		v.Set(copied(v.Elem()).Addr())
+		target, ok := deepCopy(v.Elem(), depth)
+		v.Set(target.Addr())
+		return ok
 	case reflect.Interface:
-		v.Set(copied(v.Elem()))
+		value, ok := deepCopy(v.Elem(), depth)
+		v.Set(value)
+		return ok
 	case reflect.Slice:
-		v.Set(reflect.AppendSlice(reflect.MakeSlice(v.Type(), 0, v.Len()), v))
+		empty := reflect.MakeSlice(v.Type(), 0, v.Len())
+		v.Set(reflect.AppendSlice(empty, v))
 		return detachItems(v, depth)
 	default:
-		own := reflect.MakeMapWithSize(v.Type(), v.Len())
-		for i := v.MapRange(); i.Next(); {
-			own.SetMapIndex(copied(i.Key()), copied(i.Value()))
-		}
-		v.Set(own)
+		return detachMap(v, depth)
 	}
-	return ok
+}
+
+func detachMap(v reflect.Value, depth int) bool {
+	own := reflect.MakeMapWithSize(v.Type(), v.Len())
+	for i := v.MapRange(); i.Next(); {
+		key, ok := deepCopy(i.Key(), depth)
+		if !ok {
+			return false
+		}
+		value, ok := deepCopy(i.Value(), depth)
+		if !ok {
+			return false
+		}
+		own.SetMapIndex(key, value)
+	}
+	v.Set(own)
+	return true
+}
+
+// deepCopy returns an addressable copy of v, and reports whether it shares nothing with v.
+func deepCopy(v reflect.Value, depth int) (reflect.Value, bool) {
+	own := reflect.New(v.Type()).Elem()
+	own.Set(v)
+	ok := detach(own, depth)
+	return own, ok
 }
