@@ -1,17 +1,22 @@
 package analysis
 
-import (
-	"slices"
-	"strings"
-)
+import "strings"
+
+// This file finds the strings that PostgreSQL reads as a time that depends on the clock. Which type a
+// string will be given is not known here, so any string that could be such a time counts as one.
 
 // NamesClock reports whether PostgreSQL might read s as a time that depends on the clock:
 // 'now', 'today', 'tomorrow' or 'yesterday', alone or inside an array, a range or a row.
+// It runs for each string argument of a cache hit, and does not allocate for an ordinary one.
 func NamesClock[Text string | []byte](s Text) bool {
-	return hasClockWord(s) || splitsWord(s) && hasClockWord(unescape.Replace(string(s)))
+	if hasClockWord(s) {
+		return true
+	}
+	return splitsWord(s) && hasClockWord(elementQuoting.Replace(string(s)))
 }
 
-var unescape = strings.NewReplacer(`\`, "", `"`, "")
+// elementQuoting removes the characters that quote the elements of an array, a range or a row.
+var elementQuoting = strings.NewReplacer(`\`, "", `"`, "")
 
 // splitsWord reports an array, a range or a row with quotes or backslashes between two letters.
 // The server takes those out, so {"n\ow"} holds the word "now".
@@ -20,7 +25,11 @@ func splitsWord[Text string | []byte](s Text) bool {
 	for first < len(s) && isSpace(s[first]) {
 		first++
 	}
-	if first == len(s) || s[first] != '{' && s[first] != '[' && s[first] != '(' {
+	if first == len(s) {
+		return false
+	}
+	hasElements := s[first] == '{' || s[first] == '[' || s[first] == '('
+	if !hasElements {
 		return false
 	}
 	for i := first + 1; i < len(s); i++ {
@@ -28,41 +37,51 @@ func splitsWord[Text string | []byte](s Text) bool {
 		for i < len(s) && (s[i] == '\\' || s[i] == '"') {
 			i++
 		}
-		if i > start && i < len(s) && isLetter(s[start-1]) && isLetter(s[i]) {
+		quotingInside := i > start && i < len(s)
+		if quotingInside && isLetter(s[start-1]) && isLetter(s[i]) {
 			return true
 		}
 	}
 	return false
 }
 
+// hasClockWord looks for the words that name the clock. "now" is common in prose, as in "buy now",
+// so it counts only in an element whose other words could belong to a time.
 func hasClockWord[Text string | []byte](s Text) bool {
-	now, prose := false, false
+	const elementDelimiters = `,{}[]()"`
+	var hasNow, isProse bool // of the current element
 	for i := 0; i < len(s); i++ {
-		start, hasO := i, false
-		for ; i < len(s) && 'a' <= s[i]|0x20 && s[i]|0x20 <= 'z'; i++ {
-			hasO = hasO || s[i]|0x20 == 'o'
+		start := i
+		hasO := false // this and the lengths spare most words a comparison
+		for ; i < len(s) && isASCIILetter(s[i]); i++ {
+			hasO = hasO || lower(s[i]) == 'o'
 		}
-		switch n := i - start; {
-		case n == 3 && hasO && isWord(string(s[start:i]), "now"):
-			now = true
-		case (n == 5 || n == 8 || n == 9) && isWord(string(s[start:i]), "today", "tomorrow", "yesterday"):
+		length := i - start
+		mayBeDay := length == len("today") || length == len("tomorrow") || length == len("yesterday")
+		switch {
+		case length == len("now") && hasO && isWord(string(s[start:i]), "now"):
+			hasNow = true
+		case mayBeDay && isWord(string(s[start:i]), "today", "tomorrow", "yesterday"):
 			return true
-		case n > 2 && !prose:
-			prose = !besideNow(string(s[start : start+3]))
+		case length >= 3 && !isProse:
+			isProse = !canStandBesideNow(string(s[start : start+3]))
 		}
-		if i < len(s) && strings.IndexByte(`,{}[]()"`, s[i]) >= 0 {
-			if now && !prose {
+
+		endsElement := i < len(s) && strings.IndexByte(elementDelimiters, s[i]) >= 0
+		if endsElement {
+			if hasNow && !isProse {
 				return true
 			}
-			now, prose = false, false
+			hasNow = false
+			isProse = false
 		}
 	}
-	return now && !prose
+	return hasNow && !isProse
 }
 
-// besideNow reports whether a word that begins so can stand beside "now" in a valid time.
-// "now" sets the date, the time and the zone, which leaves only weekdays and a few marks.
-func besideNow(prefix string) bool {
+// canStandBesideNow reports whether a word with these first three letters can stand beside "now" in
+// a valid time. "now" sets the date, the time and the zone, which leaves only weekdays and "dst".
+func canStandBesideNow(prefix string) bool {
 	return isWord(prefix, "mon", "tue", "wed", "thu", "fri", "sat", "sun", "dst")
 }
 
@@ -73,39 +92,40 @@ func LiteralsNameClock(sql string) bool {
 		if kind != tokenString {
 			continue
 		}
-		value, ok := Unquote(token)
-		if !ok {
-			if value, ok = roughValue(token); !ok {
-				return true
-			}
+		value, known := Unquote(token)
+		if !known {
+			value, known = roughValue(token)
 		}
-		if NamesClock(value) {
+		if !known || NamesClock(value) {
 			return true
 		}
 	}
 	return false
 }
 
+var (
+	// escapedQuotes removes the quotes that do not end a part of a string.
+	escapedQuotes = strings.NewReplacer("''", "", `\'`, "")
+	// harmlessEscapes replaces the escapes that cannot spell a letter, and leaves no backslash of theirs.
+	harmlessEscapes = strings.NewReplacer(`\n`, " ", `\r`, " ", `\t`, " ", `\'`, " ", `\\`, "")
+	// roughDecoding replaces the same escapes, but decodes an escaped backslash.
+	roughDecoding = strings.NewReplacer(`\n`, " ", `\r`, " ", `\t`, " ", `\'`, " ", `\\`, `\`)
+)
+
 // roughValue keeps the words of a string that Unquote does not decode. It reports false if
-// an escape or a continued line could spell a word.
+// an escape or a continued line could spell a word, as E'\x6eow' does.
 func roughValue(token string) (string, bool) {
-	if prefix := token[0] | 0x20; prefix == 'b' || prefix == 'x' {
+	switch lower(token[0]) {
+	case 'b', 'x': // a bit string has no words
 		return "", true
-	}
-	body := token[strings.IndexByte(token, '\'')+1 : len(token)-1]
-	if token[0]|0x20 == 'u' || strings.Contains(strings.NewReplacer("''", "", `\'`, "").Replace(body), "'") {
+	case 'u': // U&'...' may choose its own escape character
 		return "", false
 	}
-	known := []string{`\n`, " ", `\r`, " ", `\t`, " ", `\'`, " "}
-	unknown := strings.Contains(strings.NewReplacer(append(known, `\\`, "")...).Replace(body), `\`)
-	return strings.NewReplacer(append(known, `\\`, `\`)...).Replace(body), !unknown
-}
-
-// HasDateLiteral reports whether a string constant could be a time, an interval or an amount,
-// whose meaning depends on the session's settings.
-func (t *Text) HasDateLiteral() bool {
-	return t.Shortened || slices.ContainsFunc(t.Literals, func(l Literal) bool {
-		quoted := l.Source[len(l.Source)-1] == '\'' || l.Source[0] == '$'
-		return quoted && len(l.Source) > len("'1234'") && strings.ContainsAny(l.Source, "0123456789")
-	})
+	body := token[strings.IndexByte(token, '\'')+1 : len(token)-1]
+	continued := strings.Contains(escapedQuotes.Replace(body), "'")
+	hasOtherEscape := strings.Contains(harmlessEscapes.Replace(body), `\`)
+	if continued || hasOtherEscape {
+		return "", false
+	}
+	return roughDecoding.Replace(body), true
 }

@@ -4,11 +4,12 @@ package analysis
 // without a check and takes the process down when its stack runs out.
 const maxDepth = 1000
 
-// A gauge overestimates the depth of a statement's tree from its tokens. Every keyword and
-// symbol may add a level, except between siblings of the lists that the grammar keeps flat.
-type gauge struct {
-	level level
-	outer []level
+// A depthGauge overestimates the depth of a statement's tree from its tokens. Counting brackets is
+// not enough, since 1+1+1+... nests without any. So every keyword and symbol may add a level, except
+// between the items of the lists that the grammar keeps flat: those with commas, AND, OR or WHEN.
+type depthGauge struct {
+	level level   // the innermost one that is open
+	outer []level // those around it, outermost first
 }
 
 // A level is the text between a pair of brackets, or between CASE and END.
@@ -23,32 +24,38 @@ type level struct {
 
 func (l *level) endItem() {
 	l.deepest = max(l.deepest, l.item+l.inner)
-	l.item, l.inner = 0, 0
+	l.item = 0
+	l.inner = 0
 }
 
 func (l *level) depth() int { return l.chain + max(l.deepest, l.item+l.inner) }
 
-func (g *gauge) open(isCase bool) {
+func (g *depthGauge) open(isCase bool) {
 	g.level.item++
 	g.outer = append(g.outer, g.level)
 	g.level = level{isCase: isCase}
 }
 
-func (g *gauge) close() {
+func (g *depthGauge) close() {
 	depth := g.level.depth()
-	g.level, g.outer = g.outer[len(g.outer)-1], g.outer[:len(g.outer)-1]
+	last := len(g.outer) - 1
+	g.level = g.outer[last]
+	g.outer = g.outer[:last]
 	g.level.inner = max(g.level.inner, depth)
 }
 
-func (g *gauge) symbol(c byte) {
+// openLevels returns the number of brackets and CASEs that are open.
+func (g *depthGauge) openLevels() int { return len(g.outer) }
+
+func (g *depthGauge) addSymbol(c byte) {
 	switch c {
 	case '(', '[':
 		g.open(false)
 	case ')', ']':
-		for g.level.isCase { // CASE was a column label
+		for g.level.isCase { // CASE was a column label, as in (SELECT 1 AS case)
 			g.close()
 		}
-		if len(g.outer) > 0 {
+		if g.openLevels() > 0 {
 			g.close()
 		}
 	case ',':
@@ -60,8 +67,11 @@ func (g *gauge) symbol(c byte) {
 	}
 }
 
-// word counts a word that does not follow a dot, and so may be a keyword.
-func (g *gauge) word(text string) {
+// addIdentifier counts a name that cannot be a keyword: it is quoted, or follows a dot.
+func (g *depthGauge) addIdentifier() { g.level.item++ }
+
+// addWord counts a word that may be a keyword.
+func (g *depthGauge) addWord(text string) {
 	l := &g.level
 	switch {
 	case isWord(text, "and") && l.between > 0:
@@ -83,10 +93,10 @@ func (g *gauge) word(text string) {
 	}
 }
 
-// tooDeep ends the statement and reports whether it is past maxDepth.
-func (g *gauge) tooDeep() bool {
-	for len(g.outer) > 0 {
+// finish closes the levels that are still open, and returns the depth of the whole text.
+func (g *depthGauge) finish() int {
+	for g.openLevels() > 0 {
 		g.close()
 	}
-	return g.level.depth() > maxDepth
+	return g.level.depth()
 }

@@ -3,6 +3,7 @@ package analysis
 import (
 	"fmt"
 	"strings"
+	"unicode/utf8"
 )
 
 // A Name refers to a database object: by name in SQL text, by OID in a stored tree.
@@ -11,6 +12,9 @@ type Name struct {
 	Name   string
 	OID    uint32
 }
+
+// HasOID reports whether the name is resolved already, so that the search path has no say in it.
+func (n Name) HasOID() bool { return n.OID != 0 }
 
 // String spells the name as SQL would, quoting parts that are not plain lower case.
 func (n Name) String() string {
@@ -26,14 +30,21 @@ func (n Name) Covers(other Name) bool {
 }
 
 func quote(part string) string {
-	if part != "" && !isDigit(part[0]) && strings.Trim(part, "abcdefghijklmnopqrstuvwxyz0123456789_") == "" {
+	const plainCharacters = "abcdefghijklmnopqrstuvwxyz0123456789_"
+	plain := part != "" && !isDigit(part[0]) && strings.Trim(part, plainCharacters) == ""
+	if plain {
 		return part
 	}
-	return `"` + strings.ReplaceAll(part, `"`, `""`) + `"`
+	return alwaysQuote(part)
 }
 
+func alwaysQuote(part string) string { return `"` + strings.ReplaceAll(part, `"`, `""`) + `"` }
+
+// nameOf makes a Name of the parts of a dotted name. It drops a leading database, which the server
+// accepts only if it is the current one.
 func nameOf(parts []string) Name {
-	switch n := len(parts); n {
+	n := len(parts)
+	switch n {
 	case 0:
 		return Name{}
 	case 1:
@@ -45,28 +56,35 @@ func nameOf(parts []string) Name {
 
 // ParseName reads a name as SQL spells it: orders, sales.orders or "Sales"."Orders".
 func ParseName(s string) (Name, error) {
+	const maxParts = 3 // database.schema.name
 	parts, ok := splitNames(s, ".")
-	if !ok || len(parts) == 0 || len(parts) > 3 {
+	if !ok || len(parts) > maxParts {
 		return Name{}, fmt.Errorf(`%q is not a name: write it as in SQL, such as orders or sales."Orders"`, s)
 	}
 	return nameOf(parts), nil
 }
 
-// ParsePath reads a value of search_path.
+// ParsePath reads a value of search_path. It reports false unless that is a list of identifiers.
 func ParsePath(s string) ([]string, bool) { return splitNames(s, ",") }
 
+// splitNames reads one or more identifiers with the separator between them, and returns them as the
+// catalog would hold them. It reports false if s holds anything else.
 func splitNames(s, separator string) (parts []string, ok bool) {
 	t := tokenizer{sql: s}
 	for {
-		switch kind, token := t.nextCode(); {
+		kind, token := t.nextCode()
+		switch {
 		case kind == tokenWord:
 			parts = append(parts, truncate(foldCase(token)))
-		case kind == tokenQuoted && len(token) > 2:
-			parts = append(parts, truncate(strings.ReplaceAll(token[1:len(token)-1], `""`, `"`)))
+		case kind == tokenQuoted && token != `""`:
+			unquoted := strings.ReplaceAll(token[1:len(token)-1], `""`, `"`)
+			parts = append(parts, truncate(unquoted))
 		default:
 			return nil, false
 		}
-		if kind, token := t.nextCode(); token != separator {
+
+		kind, token = t.nextCode()
+		if token != separator {
 			return parts, kind == tokenEnd
 		}
 	}
@@ -77,20 +95,21 @@ func foldCase(s string) string {
 	b := []byte(s)
 	for i, c := range b {
 		if 'A' <= c && c <= 'Z' {
-			b[i] = c | 0x20
+			b[i] = lower(c)
 		}
 	}
 	return string(b)
 }
 
-// truncate cuts an identifier to the server's 63 bytes, between characters.
+// truncate cuts an identifier to the server's length, between characters.
 func truncate(s string) string {
-	n := 63
-	if len(s) <= n {
+	const maxIdentifier = 63 // NAMEDATALEN - 1
+	if len(s) <= maxIdentifier {
 		return s
 	}
-	for n > 0 && s[n]&0xC0 == 0x80 {
-		n--
+	end := maxIdentifier
+	for end > 0 && !utf8.RuneStart(s[end]) {
+		end--
 	}
-	return s[:n]
+	return s[:end]
 }

@@ -4,6 +4,8 @@ package analysis
 
 import "github.com/pganalyze/pg_query_go/v5/parser"
 
+// This is PostgreSQL's parser as a C library. parser_portable.go has the same functions without cgo.
+
 // Warm does the parser's start-up work, of which this one has none.
 func Warm() {}
 

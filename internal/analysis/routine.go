@@ -1,198 +1,185 @@
 package analysis
 
-import (
-	"strings"
-)
+import "strings"
 
 // A Routine is the body of a function or a procedure.
 type Routine struct {
 	Facts
-	// Assigns are the fields that a trigger function may change in the row that it
-	// returns. Nil means any.
-	Assigns []string
+	// Assigns are the fields that a trigger function may change in the row that it returns.
+	// Unless AssignsKnown is set, it may change any.
+	Assigns      []string
+	AssignsKnown bool
 }
 
 // AnalyzeSQLFunction reads a body in language SQL.
 func AnalyzeSQLFunction(body string) *Routine {
 	r := new(Routine)
-	w := walker{facts: &r.Facts, statement: new(Statement)}
-	w.fragment(body)
+	bodyReader{&r.Facts}.readSQL(body)
 	return r
 }
 
-// AnalyzePLpgSQL reads a body in PL/pgSQL. An argument without a name is an empty string.
+// AnalyzePLpgSQL reads a body in PL/pgSQL. args are the names of the function's arguments, with an
+// empty string for one that has none, and trigger says whether it is a trigger function.
 func AnalyzePLpgSQL(body string, args []string, trigger bool) *Routine {
 	r := new(Routine)
-	w := walker{facts: &r.Facts, statement: new(Statement)}
-	if tree := w.plpgsql(body, args, trigger); trigger && tree != nil && returnsOwnRow(body) {
-		r.Assigns = assignedFields(tree)
+	tree, showsAssignments := bodyReader{&r.Facts}.readPLpgSQL(body, args, trigger)
+	if trigger && showsAssignments && returnsOwnRow(body) {
+		r.Assigns, r.AssignsKnown = assignedFields(tree)
 	}
 	return r
 }
 
-// fragment adds the facts of SQL that stands in a body.
-func (w *walker) fragment(sql string) {
+// A bodyReader adds up the facts of all the SQL in the body of a function or a DO block. It follows
+// no control flow, so whatever stands in any branch counts.
+type bodyReader struct{ facts *Facts }
+
+func (b bodyReader) cannotParse(err error) {
+	b.facts.setOpaque("its body could not be parsed: " + err.Error())
+}
+
+// readSQL adds the facts of one or more statements.
+func (b bodyReader) readSQL(sql string) {
 	text := Scan(sql)
-	inner := walker{facts: w.facts, statement: new(Statement), nested: true, inBody: true}
-	statements, err := inner.parse(&text)
+	commands, err := parseShape(&text)
 	if err != nil {
-		w.facts.obscure("its body could not be parsed: " + err.Error())
+		b.cannotParse(err)
 	}
-	for i := range statements {
-		inner.command(statements[i].get("stmt").only())
+	// The caller wants only the facts, so the Statement is thrown away.
+	w := newCommandWalker(new(Statement), b.facts, &literalReader{text: &text})
+	w.queries.inBody = true
+	for _, command := range commands {
+		w.command(command)
 	}
-	w.facts.Dated = w.facts.Dated || text.HasDateLiteral()
+	if text.HasDateLiteral() {
+		b.facts.Dated = true
+	}
 	if LiteralsNameClock(sql) {
-		w.facts.refuse(ReasonClock)
+		b.facts.setUncacheable(ReasonClock)
 	}
 }
 
-// plpgsql adds the facts of a body. It returns the tree, if that shows every assignment.
-func (w *walker) plpgsql(body string, args []string, trigger bool) *node {
-	if text := Scan(body); text.Err != nil {
-		w.facts.obscure("its body could not be parsed: " + text.Err.Error())
-		return nil
+// readPLpgSQL adds the facts of a body, and returns its tree. It reports whether the tree shows every
+// assignment, which it does not once a FETCH ... INTO has been rewritten.
+func (b bodyReader) readPLpgSQL(body string, args []string, trigger bool) (tree *node, showsAssignments bool) {
+	if err := Scan(body).Err; err != nil {
+		b.cannotParse(err)
+		return nil, false
 	}
 	body, initialValues := simplifyDeclarations(withoutComments(body))
-	body, cursors := withoutCursors(body)
-	tree, err := parseBody(body, args, trigger)
+	body, usesCursor := withoutCursors(body)
+	tree, err := parsePLpgSQLBody(body, args, trigger)
 	if err != nil {
-		w.facts.obscure("its body could not be parsed: " + err.Error())
-		return nil
+		b.cannotParse(err)
+		return nil, false
 	}
+
 	for _, value := range initialValues {
-		w.fragment("SELECT " + value)
+		b.readSQL("SELECT " + value)
 	}
-	w.facts.Derived = true // a name may be a variable
-	w.copiedTypes(body)
-	unaccounted := countQueryMarks(body)
+	b.facts.Derived = true // a name may be a variable
+	b.readCopiedTypes(body)
+	// The parser drops some expressions without a word, and a table may stand in one of them.
+	inTree := b.readTree(tree)
+	if inTree < countQueryTokens(body) {
+		b.facts.setOpaque("the parser left out a part of its body")
+	}
+	if usesCursor {
+		b.facts.setUncacheable("it uses a cursor")
+	}
+	return tree, !usesCursor
+}
+
+// readTree adds the facts of a PL/pgSQL tree, which holds each expression and SQL statement as text.
+// It returns the sum of countQueryTokens over those texts.
+func (b bodyReader) readTree(tree *node) (queryTokens int) {
 	tree.each(func(n *node) {
 		switch n.name {
 		case "PLpgSQL_expr":
-			unaccounted -= countQueryMarks(n.str("query"))
-			w.expression(n.str("query"), n.num("parseMode"))
+			sql := n.str("query")
+			queryTokens += countQueryTokens(sql)
+			b.readSQL(asStatement(sql, n.num("parseMode")))
 		case "refname":
-			w.facts.Variables = append(w.facts.Variables, n.text)
+			b.facts.Variables = append(b.facts.Variables, n.text)
 		case "typname":
-			if n.text != "UNKNOWN" && !strings.Contains(n.text, "%") {
-				w.variableType(n.text)
-			}
+			b.readVariableType(n.text)
 		case "PLpgSQL_stmt_dynexecute", "PLpgSQL_stmt_dynfors", "dynquery":
-			w.facts.obscure(reasonDynamic)
+			b.facts.setOpaque(reasonDynamic)
 		}
 	})
-	if unaccounted > 0 {
-		w.facts.obscure("the parser left out a part of its body")
-	}
-	if cursors {
-		w.facts.refuse("it uses a cursor")
-		return nil
-	}
-	return tree
+	return queryTokens
 }
 
-// copiedTypes records the columns and relations that variables take their types from.
-func (w *walker) copiedTypes(body string) {
+// readVariableType records the type of a variable as a cast, since a domain's constraints run at each
+// assignment. The parser gives UNKNOWN for an argument, and readCopiedTypes handles %TYPE.
+func (b bodyReader) readVariableType(declared string) {
+	if declared == "UNKNOWN" || strings.Contains(declared, "%") {
+		return
+	}
+	if name, err := ParseName(declared); err == nil {
+		b.facts.Casts = append(b.facts.Casts, Cast{Type: name})
+	}
+}
+
+// readCopiedTypes records the columns and relations that variables take their types from:
+//
+//	DECLARE r sales.orders%ROWTYPE; n orders.total%TYPE;
+func (b bodyReader) readCopiedTypes(body string) {
 	tokens := codeTokens(body)
 	for i := 1; i < len(tokens); i++ {
-		wholeRow := startsWith(tokens[i:], "%", "rowtype")
-		if !wholeRow && !startsWith(tokens[i:], "%", "type") {
+		ofRow := tokens[i:].startWith("%", "rowtype")
+		ofColumn := tokens[i:].startWith("%", "type")
+		if !ofRow && !ofColumn {
 			continue
 		}
 		first := i - 1
 		for first >= 2 && tokens[first-1].text == "." {
 			first -= 2
 		}
-		parts, ok := splitNames(body[tokens[first].end-len(tokens[first].text):tokens[i-1].end], ".")
-		switch last := len(parts) - 1; {
-		case ok && wholeRow:
-			w.facts.CopiedTypes = add(w.facts.CopiedTypes, CopiedType{Relation: nameOf(parts)})
-		case ok && last > 0: // a bare name is another variable's
-			w.facts.CopiedTypes = add(w.facts.CopiedTypes, CopiedType{nameOf(parts[:last]), parts[last]})
+		parts, ok := splitNames(body[tokens[first].start:tokens[i-1].end], ".")
+		ofVariable := ofColumn && len(parts) == 1
+		if !ok || ofVariable {
+			continue
 		}
+		copied := CopiedType{Relation: nameOf(parts)}
+		if ofColumn {
+			last := len(parts) - 1
+			copied = CopiedType{Relation: nameOf(parts[:last]), Column: parts[last]}
+		}
+		b.facts.CopiedTypes = appendUnlessRecent(b.facts.CopiedTypes, copied)
 	}
 }
 
-// variableType records the type of a variable, whose constraints run at each assignment.
-func (w *walker) variableType(declared string) {
-	if name, err := ParseName(declared); err == nil {
-		w.facts.Casts = append(w.facts.Casts, Cast{Type: name})
-	}
-}
-
-// The values of RawParseMode: a statement, an expression, and from there up an assignment.
+// The values of PostgreSQL's RawParseMode. Those between these two are expressions.
 const (
-	modeStatement  = 0
-	modeAssignment = 3
+	modeStatement       = 0
+	modeFirstAssignment = 3
 )
 
-func (w *walker) expression(sql string, mode int) {
-	if mode >= modeAssignment {
-		// The target may hold subscripts, so it is kept: "a[i] := v" becomes "a[i], v".
-		t, depth := tokenizer{sql: sql}, 0
-		for kind, token := t.next(); kind != tokenEnd; kind, token = t.next() {
-			if token == "[" {
-				depth++
-			} else if token == "]" {
-				depth--
-			} else if token == "=" && depth == 0 {
-				sql = strings.TrimSuffix(sql[:t.pos-1], ":") + "," + sql[t.pos:]
-				break
-			}
-		}
+// asStatement turns a text of a PL/pgSQL tree into an SQL statement that names the same things.
+func asStatement(sql string, parseMode int) string {
+	switch {
+	case parseMode == modeStatement:
+		return sql
+	case parseMode >= modeFirstAssignment:
+		return "SELECT " + assignmentAsList(sql)
+	default:
+		return "SELECT " + sql
 	}
-	if mode != modeStatement {
-		sql = "SELECT " + sql
-	}
-	w.fragment(sql)
 }
 
-// returnsOwnRow reports whether every RETURN gives back NEW, OLD or NULL.
-func returnsOwnRow(body string) bool {
-	tokens := codeTokens(body)
-	for i := range tokens {
-		if rest := tokens[i+1:]; isWord(tokens[i].text, "return") &&
-			!startsWith(rest, "new", ";") && !startsWith(rest, "old", ";") && !startsWith(rest, "null", ";") &&
-			!startsWith(rest, "coalesce", "(", "new", ",", "old", ")", ";") {
-			return false
-		}
-		if startsWith(tokens[i:], "alias", "for") {
-			return false
-		}
-	}
-	return true
-}
-
-// assignedFields returns the record fields that a trigger function assigns to, or nil if it
-// may replace NEW or OLD as a whole.
-func assignedFields(tree *node) []string {
-	function := tree.only().get("PLpgSQL_function")
-	datums := function.get("datums").list()
-	fields, known, own := []string{}, true, 0
-	isOwn := func(datum *node) bool { return isWord(datum.str("refname"), "new", "old") }
-	for _, datum := range datums {
-		if isOwn(datum.only()) {
-			own++
+// assignmentAsList turns "a[i] := v" into "a[i], v". The target is kept since a subscript may call a function.
+func assignmentAsList(sql string) string {
+	depth := 0
+	for _, token := range codeTokens(sql) {
+		switch {
+		case token.text == "[":
+			depth++
+		case token.text == "]":
+			depth--
+		case token.text == "=" && depth == 0:
+			target := strings.TrimSuffix(sql[:token.start], ":")
+			return target + "," + sql[token.end:]
 		}
 	}
-	function.each(func(n *node) {
-		switch i := n.num(); {
-		case n.name == "PLpgSQL_stmt_call": // it may have INOUT arguments
-			known = false
-		case n.name == "target" && n.text == "", n.name == "var":
-			known = known && !isOwn(n.only())
-		case n.name == "varno", n.name == "target":
-			if i >= len(datums) || isOwn(datums[i].only()) {
-				known = false
-			} else if field := datums[i].str("PLpgSQL_recfield", "fieldname"); field != "" {
-				fields = append(fields, field)
-			}
-		case n.name != "refname" && strings.Contains(n.text, standIn): // it may stand for NEW.a.b
-			known = false
-		}
-	})
-	if !known || own != 2 {
-		return nil
-	}
-	return fields
+	return sql
 }

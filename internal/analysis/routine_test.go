@@ -44,12 +44,12 @@ func FuzzRewrite(f *testing.F) {
 	})
 }
 
-func TestQueryMarks(t *testing.T) {
+func TestQueryTokens(t *testing.T) {
 	for sql, want := range map[string]int{
 		`DECLARE n numeric(10, 2) := f(1); BEGIN SELECT 1 FROM t; END`: 2,
 		`SELECT '(' AS "from"`: 0,
 	} {
-		if got := countQueryMarks(sql); got != want {
+		if got := countQueryTokens(sql); got != want {
 			t.Errorf("%s: got %d, want %d", sql, got, want)
 		}
 	}

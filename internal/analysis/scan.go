@@ -2,6 +2,7 @@ package analysis
 
 import (
 	"errors"
+	"slices"
 	"strings"
 )
 
@@ -34,46 +35,28 @@ type Text struct {
 	// Backslash reports a backslash in a plain string: with standard_conforming_strings
 	// off, the server would cut the statement at other places.
 	Backslash bool
-	// Control reports that a statement begins with a transaction keyword.
+	// Control reports that a statement in the text may begin with a transaction keyword. It is set
+	// even with Err, so that the caller knows whether a text that is not parsed can commit.
 	Control bool
 	// Err says why the statement must not be parsed. Shape is then empty.
 	Err error
 }
 
-// A Literal is a constant as it is written.
-type Literal struct {
-	Source string
-	offset int // in the shape
+// HasDateLiteral reports whether a string constant could be a time, an interval or an amount,
+// whose meaning depends on the session's settings.
+func (t *Text) HasDateLiteral() bool {
+	return t.Shortened || slices.ContainsFunc(t.Literals, Literal.mayBeDate)
 }
 
-// A list follows the comma-separated items between one pair of brackets.
-type list struct {
-	items    int // finished items in the current run of constants and bracketed groups
-	start    int // where the current item begins in the shape
-	literals int // and in the literals
-	units    int // constants and groups in the item; other tokens count two
-	named    bool
-	anyNamed bool
-	seen     map[string]struct{}
-}
-
-type scanner struct {
-	text  Text
-	shape []byte
-	depth gauge
-	list  list
-	outer []list
-	long  int // enclosing lists that are past longList
-}
-
-// Scan splits sql in one pass, without parsing it.
+// Scan splits sql in one pass, without parsing it. The literals and comments of the result share
+// their memory with sql.
 func Scan(sql string) Text {
 	if strings.IndexByte(sql, 0) >= 0 {
 		return Text{Err: errNUL, Control: true}
 	}
 	s := scanner{shape: make([]byte, 0, min(len(sql)+8, 4096))}
 	t := tokenizer{sql: sql}
-	previous := byte(';')
+	previous := byte(';') // the previous token if it was a symbol, which tells keywords from names
 	for {
 		kind, token := t.next()
 		switch kind {
@@ -83,138 +66,234 @@ func Scan(sql string) Text {
 			return Text{Err: errBadToken, Control: true}
 		case tokenComment:
 			s.text.Comments = append(s.text.Comments, token)
-			fallthrough
+			s.addSpace()
+			continue
 		case tokenSpace:
-			if n := len(s.shape); n > 0 && s.shape[n-1] != ' ' {
-				s.shape = append(s.shape, ' ')
-			}
+			s.addSpace()
 			continue
 		case tokenSymbol:
-			s.symbol(token)
+			s.addSymbol(token)
 		case tokenString, tokenNumber:
-			s.literal(kind, token)
+			s.addLiteral(kind, token)
 		case tokenParam:
-			s.constant(token)
+			s.addParam(token)
 		default:
-			s.name(token, previous)
+			s.addWord(token, previous)
 		}
-		previous = token[0]
-		if kind == tokenNumber {
-			previous = '0'
+		previous = 0
+		if kind == tokenSymbol {
+			previous = token[0]
 		}
-		switch {
-		case len(s.shape) > maxShape:
-			return Text{Err: errTooLong, Control: s.text.Control || strings.Contains(sql, ";")}
-		case len(s.depth.outer) > maxDepth:
-			return Text{Err: errTooDeep, Control: s.text.Control || strings.Contains(sql, ";")}
+
+		if len(s.shape) > maxShape {
+			return s.giveUp(sql, errTooLong)
+		}
+		if s.depth.openLevels() > maxDepth {
+			return s.giveUp(sql, errTooDeep)
 		}
 	}
 }
 
+// A scanner builds a Text from tokens.
+//
+// A bulk INSERT or an IN list may have many thousands of items that differ only in their values.
+// To keep the shape small enough to parse, the scanner drops the items that name nothing new, once
+// a list has had longList of them in a row.
+type scanner struct {
+	text  Text
+	shape []byte
+	depth depthGauge
+
+	list      list   // the innermost list that is open
+	outer     []list // those around it, outermost first
+	longLists int    // how many of all these have reached longList
+}
+
 func (s *scanner) finish() Text {
-	if s.depth.tooDeep() {
+	depth := s.depth.finish()
+	if depth > maxDepth {
 		return Text{Err: errTooDeep, Control: s.text.Control}
 	}
 	s.text.Shape = string(s.shape)
 	return s.text
 }
 
-func (s *scanner) literal(kind tokenKind, token string) {
+// giveUp ends the scan early. A later statement, which has not been seen, could be a COMMIT.
+func (s *scanner) giveUp(sql string, err error) Text {
+	return Text{Err: err, Control: s.text.Control || strings.Contains(sql, ";")}
+}
+
+// addSpace adds one space for any run of white space and comments.
+func (s *scanner) addSpace() {
+	n := len(s.shape)
+	if n > 0 && s.shape[n-1] != ' ' {
+		s.shape = append(s.shape, ' ')
+	}
+}
+
+func (s *scanner) addLiteral(kind tokenKind, token string) {
 	blank := "0"
 	if kind == tokenString {
 		blank = "''"
-		if token[0]|0x20 == 'n' || token[0] == '\'' {
-			s.text.Backslash = s.text.Backslash || strings.IndexByte(token, '\\') >= 0
+		plain := token[0] == '\'' || lower(token[0]) == 'n'
+		if plain && !s.text.Backslash {
+			s.text.Backslash = strings.IndexByte(token, '\\') >= 0
 		}
 	}
-	if n := len(s.shape); n > 0 && s.shape[n-1] != ' ' && s.shape[n-1] != '(' {
+	n := len(s.shape)
+	if n > 0 && s.shape[n-1] != ' ' && s.shape[n-1] != '(' {
 		s.shape = append(s.shape, ' ') // so that the blank joins nothing before it
 	}
-	if s.long > 0 {
+	if s.longLists > 0 {
 		s.text.Shortened = true
 	}
 	s.text.Literals = append(s.text.Literals, Literal{Source: token, offset: len(s.shape)})
 	s.shape = append(s.shape, blank...)
-	s.list.units++
+	s.list.addValue()
 }
 
-// constant adds a parameter or a constant keyword. Late in a long list they all look alike.
-func (s *scanner) constant(token string) {
-	if s.long > 0 && token[0] == '$' {
-		token, s.text.Shortened = "$1", true
+// addParam adds a parameter. Late in a long list they all become $1, so that items which differ only
+// in their parameters are repeats.
+func (s *scanner) addParam(token string) {
+	if s.longLists > 0 {
+		token = "$1"
+		s.text.Shortened = true
 	}
 	s.shape = append(s.shape, token...)
-	s.list.units++
+	s.list.addValue()
 }
 
-func (s *scanner) name(token string, previous byte) {
+// addWord adds a keyword or an identifier. previous is the symbol just before it, if there is one.
+func (s *scanner) addWord(token string, previous byte) {
+	s.shape = append(s.shape, token...)
 	switch {
 	case previous == '.' || token[0] == '"':
-		s.depth.level.item++
+		s.depth.addIdentifier()
 	case previous == ';' && isWord(token, "begin", "start", "commit", "end", "rollback", "abort", "prepare"):
 		s.text.Control = true
 	default:
-		s.depth.word(token)
+		s.depth.addWord(token)
 		if isWord(token, "null", "true", "false", "default") {
-			s.constant(token)
+			s.list.addValue()
 			return
 		}
 	}
-	s.shape = append(s.shape, token...)
-	s.list.units += 2
-	s.list.named = true
+	s.list.addName()
 }
 
-func (s *scanner) symbol(token string) {
+func (s *scanner) addSymbol(token string) {
 	c := token[0]
-	s.depth.symbol(c)
-	switch {
-	case c == ',':
-		s.comma()
+	s.depth.addSymbol(c)
+	if c == ',' {
+		s.endItem()
 		return
+	}
+	s.shape = append(s.shape, token...)
+	isSign := c == '-' && s.list.item == itemEmpty
+	switch {
 	case c == '(' || c == '[':
 		s.outer = append(s.outer, s.list)
-		s.list = list{start: len(s.shape) + 1, literals: len(s.text.Literals)}
+		s.list = list{shapeStart: len(s.shape), literalsStart: len(s.text.Literals)}
 	case (c == ')' || c == ']') && len(s.outer) > 0:
-		named := s.list.named || s.list.anyNamed
-		s.endRun()
-		s.list, s.outer = s.outer[len(s.outer)-1], s.outer[:len(s.outer)-1]
-		s.list.units++
-		s.list.named = s.list.named || named
-	case c == '-' && s.list.units == 0: // a sign
-	default:
-		s.list.units += 2
-		s.list.named = true
+		s.closeList()
+	case !isSign:
+		s.list.addName() // an operator is a name too, and may be one of the user's
 	}
-	s.shape = append(s.shape, token...)
 }
 
-// comma ends a list item, and takes it out again if the list is long and the item adds nothing.
-func (s *scanner) comma() {
+// closeList ends the innermost list, which becomes one value in the item around it.
+func (s *scanner) closeList() {
+	hasName := s.list.itemHasName || s.list.earlierHasName
+	s.endRun()
+	last := len(s.outer) - 1
+	s.list = s.outer[last]
+	s.outer = s.outer[:last]
+	s.list.addValue()
+	s.list.itemHasName = s.list.itemHasName || hasName
+}
+
+// endItem handles a comma. It takes the item out again if the list is long and the item adds nothing.
+func (s *scanner) endItem() {
 	l := &s.list
-	if l.units != 1 {
+	if l.item == itemValue {
+		l.run++
+		if l.run == longList {
+			s.longLists++
+		}
+	} else {
 		s.endRun()
-	} else if l.items++; l.items == longList {
-		s.long++
 	}
-	if l.items > longList && (!l.named || l.repeats(s.shape[l.start:])) {
-		s.shape, s.text.Literals = s.shape[:l.start], s.text.Literals[:l.literals]
+
+	drop := l.run > longList
+	if drop && l.itemHasName {
+		drop = l.remember(s.shape[l.shapeStart:])
+	}
+	if drop {
+		s.shape = s.shape[:l.shapeStart]
+		s.text.Literals = s.text.Literals[:l.literalsStart]
 		s.text.Shortened = true
 	} else {
 		s.shape = append(s.shape, ',')
 	}
-	l.anyNamed = l.anyNamed || l.named
-	l.start, l.literals, l.units, l.named = len(s.shape), len(s.text.Literals), 0, false
+	l.startItem(len(s.shape), len(s.text.Literals))
 }
 
+// endRun ends the innermost list's run of single values.
 func (s *scanner) endRun() {
-	if s.list.items >= longList {
-		s.long--
+	if s.list.run >= longList {
+		s.longLists--
 	}
-	s.list.items, s.list.seen = 0, nil
+	s.list.run = 0
+	s.list.seen = nil
 }
 
-func (l *list) repeats(item []byte) bool {
+// A list follows the comma-separated items between one pair of brackets, or outside all of them.
+type list struct {
+	// run counts the finished items in a row that were each a single value. Only those may be
+	// dropped, since any other item may hold the start of the next clause, as "b FROM t" does.
+	run int
+	// shapeStart and literalsStart are where the current item begins in the shape and in the literals.
+	shapeStart, literalsStart int
+	item                      itemKind
+	// itemHasName and earlierHasName report a word or an operator, at any depth, in the current item
+	// and in a finished one.
+	itemHasName, earlierHasName bool
+	// seen holds the shapes of the items with names that have been kept since the run became long.
+	seen map[string]struct{}
+}
+
+// An itemKind says what a list item has been made of so far.
+type itemKind uint8
+
+const (
+	itemEmpty itemKind = iota
+	itemValue          // one constant, one parameter or one group in brackets
+	itemOther
+)
+
+func (l *list) addValue() {
+	if l.item == itemEmpty {
+		l.item = itemValue
+	} else {
+		l.item = itemOther
+	}
+}
+
+func (l *list) addName() {
+	l.item = itemOther
+	l.itemHasName = true
+}
+
+func (l *list) startItem(shapeStart, literalsStart int) {
+	l.earlierHasName = l.earlierHasName || l.itemHasName
+	l.shapeStart = shapeStart
+	l.literalsStart = literalsStart
+	l.item = itemEmpty
+	l.itemHasName = false
+}
+
+// remember notes the shape of an item, and reports whether it had been seen before.
+func (l *list) remember(item []byte) (repeat bool) {
 	if _, ok := l.seen[string(item)]; ok {
 		return true
 	}

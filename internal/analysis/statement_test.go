@@ -94,9 +94,11 @@ func TestFieldsThatATriggerAssigns(t *testing.T) {
 		`BEGIN CALL p(NEW.a); RETURN NEW; END`:                                    anyField,
 		`BEGIN RETURN f(NEW); END`:                                                anyField,
 	} {
-		fields, got := AnalyzePLpgSQL(body, nil, true).Assigns, anyField
-		if slices.Sort(fields); fields != nil {
-			got = strings.Join(slices.Compact(fields), " ")
+		routine := AnalyzePLpgSQL(body, nil, true)
+		got := anyField
+		if routine.AssignsKnown {
+			slices.Sort(routine.Assigns)
+			got = strings.Join(slices.Compact(routine.Assigns), " ")
 		}
 		if got != want {
 			t.Errorf("%s: got %q, want %q", body, got, want)

@@ -2,6 +2,10 @@ package catalog
 
 import "strings"
 
+// This file lists what is known of functions that have no body to read: those of the server and of
+// common extensions. The catalog gives only their volatility, and STABLE covers both to_char, which can
+// be cached, and now, which cannot.
+
 func wordSet(words string) map[string]bool {
 	set := map[string]bool{}
 	for word := range strings.FieldsSeq(words) {
@@ -11,7 +15,7 @@ func wordSet(words string) map[string]bool {
 }
 
 // sessionOnly are the stable built-in functions whose result follows from their arguments,
-// the keyed settings and the schema. One that is not listed is not cached.
+// the settings that are in every key, and the schema. One that is not listed is not cached.
 var sessionOnly = wordSet(`
 	array_to_json array_to_string concat concat_ws format quote_literal quote_nullable anytextcat textanycat
 	convert convert_from convert_to length textsend money numeric xml xml_is_well_formed
@@ -28,6 +32,7 @@ var sessionOnly = wordSet(`
 // sessionOnlyFamilies are prefixes of more such functions.
 var sessionOnlyFamilies = []string{"json_", "jsonb_", "date_", "timestamp_", "timestamptz_"}
 
+// isSessionOnly reports whether a call of a stable built-in function can be cached.
 func isSessionOnly(name string) bool {
 	if strings.HasSuffix(name, "_in") || strings.HasSuffix(name, "_recv") {
 		return false // an input function, which may be given 'now'
@@ -40,6 +45,7 @@ func isSessionOnly(name string) bool {
 	return sessionOnly[name]
 }
 
+// readsClock are the functions that give the present time, or may measure from it.
 var readsClock = wordSet(`now age transaction_timestamp statement_timestamp clock_timestamp timeofday`)
 
 // readsRole are those of sessionOnly whose result follows from the role or the search path.
@@ -52,10 +58,10 @@ var runsSQL = wordSet(`
 	table_to_xml table_to_xml_and_xmlschema schema_to_xml schema_to_xml_and_xmlschema
 	database_to_xml database_to_xml_and_xmlschema`)
 
-// advisoryLocks are the functions that take or release an advisory lock for the session, and
+// sessionLocks are the functions that take or release an advisory lock for the session, and
 // transactionLocks those that take one until the transaction ends.
 var (
-	advisoryLocks = wordSet(`
+	sessionLocks = wordSet(`
 		pg_advisory_lock pg_advisory_lock_shared pg_try_advisory_lock pg_try_advisory_lock_shared
 		pg_advisory_unlock pg_advisory_unlock_shared pg_advisory_unlock_all`)
 	transactionLocks = wordSet(`
@@ -65,8 +71,8 @@ var (
 // fillsRecord reports a function that makes a row from text, by the types of the row's columns.
 func fillsRecord(name string) bool { return strings.Contains(name, "populate_record") }
 
-// everyday are more built-in functions that queries often call. Without a catalog, only
-// the functions named in this file are known to be built in.
+// everyday are more built-in functions that queries often call. Without a snapshot, only the
+// functions named in this file are known to be built in, and a call of any other is taken for a write.
 var everyday = wordSet(`
 	count sum avg min max bool_and bool_or every array_agg string_agg stddev variance percentile_cont percentile_disc
 	row_number rank dense_rank ntile lag lead first_value last_value
@@ -78,25 +84,25 @@ var everyday = wordSet(`
 	unnest cardinality array_length array_position array_append array_remove string_to_array make_interval
 	version current_setting set_config nextval currval lastval pg_backend_pid pg_is_in_recovery pg_sleep pg_notify`)
 
-// tableFree are extensions whose C functions neither read nor write tables.
-var tableFree = wordSet(`
+// tableFreeExtensions are extensions whose C functions neither read nor write tables.
+var tableFreeExtensions = wordSet(`
 	btree_gin btree_gist citext cube earthdistance fuzzystrmatch hstore intarray isn ltree pg_trgm pgcrypto seg
 	unaccent uuid-ossp vector pg_uuidv7 moddatetime insert_username autoinc tcn`)
 
-// tableFreeFunctions are single such functions of other extensions.
+// tableFreeFunctions are single such functions of other extensions, as "extension.function".
 var tableFreeFunctions = wordSet(`postgis.st_asgeojson`)
 
 // setsMode are functions of extensions that change how the session reads values from then on,
 // without a setting that shows it.
 var setsMode = wordSet(`isn.isn_weak pg_sphere.set_sphere_output pg_sphere.set_sphere_output_precision`)
 
-// extensionSettings change what an extension's functions and indexes return.
+// extensionSettings change what an extension's functions and indexes return, and so go into the key.
 var extensionSettings = map[string][]string{
 	"pg_trgm": {"pg_trgm.similarity_threshold", "pg_trgm.word_similarity_threshold", "pg_trgm.strict_word_similarity_threshold"},
 	"vector":  {"hnsw.ef_search", "hnsw.iterative_scan", "hnsw.max_scan_tuples", "ivfflat.probes", "ivfflat.iterative_scan", "ivfflat.max_probes"},
 }
 
-// setsFirstArg are C triggers that change one column, the one that their first argument names.
+// setsFirstArg are C triggers that change at most one column, the one that their first argument names.
 var setsFirstArg = wordSet(`moddatetime insert_username tsvector_update_trigger tsvector_update_trigger_column suppress_redundant_updates_trigger`)
 
 // perTransaction are settings that differ between transactions of one session.

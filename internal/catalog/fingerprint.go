@@ -10,11 +10,19 @@ import (
 	"github.com/querycache/querycache/internal/backend"
 )
 
+// This file has the server sum up its catalog. The sum is far cheaper than a load, so the monitor can
+// poll it. It is also part of every key in the shared store: a change to what goes into it makes
+// instances of different releases miss each other's entries.
+
+// lastingSchema is the condition for a row of pg_namespace that is not a session's temporary schema.
 const lastingSchema = `nspname !~ '^pg_(toast_)?temp_'`
 
 // fingerprintParts each give one text for every object that can change an answer. Most use the
 // row's xmin. Those that TRUNCATE, VACUUM, REFRESH or REINDEX rewrite list their columns, and
 // temporary objects are left out, so that everyday work leaves the fingerprint alone.
+//
+// Each is a query without its SELECT. It may use the OIDs in "schemas" and "lasting", which are the
+// schemas and the relations that are not temporary. 16384 is firstUserOID.
 var fingerprintParts = []string{
 	`(oid, xmin)::text FROM pg_namespace WHERE ` + lastingSchema,
 	`(oid, relname, relnamespace, relkind, relowner, relacl, relrowsecurity, relforcerowsecurity, reloptions, relreplident)::text
@@ -50,7 +58,7 @@ var roleParts = []string{
 const policyRights = `(oid, row_security_active(polrelid), ARRAY(SELECT r FROM unnest(polroles) r WHERE r <> 0 AND pg_has_role(r, 'USAGE')))::text
 	FROM pg_policy WHERE polrelid IN (TABLE lasting)`
 
-// ownRightsParts stand in where the catalogs of roles are hidden. They ask what the current role may do.
+// ownRightsParts stand in where the catalogs of roles are hidden. They list what the current role may do.
 var ownRightsParts = []string{
 	`(oid, has_schema_privilege(oid, 'USAGE'))::text FROM schemas`,
 	`(oid, has_table_privilege(oid, 'SELECT'))::text FROM lasting WHERE oid >= 16384`,
@@ -60,58 +68,79 @@ var ownRightsParts = []string{
 }
 
 // An access says which of the catalogs that hardened servers hide may be read.
-type access struct{ roles, database, defaults bool }
+type access struct {
+	roles    bool // pg_roles and pg_auth_members
+	database bool // pg_database
+	defaults bool // pg_db_role_setting
+}
 
-// A header is what is read before the catalog itself.
+// A header is what is read before the catalog itself. Its cost does not grow with the schema.
 type header struct {
 	access access
 	// transactions says which transactions have ended: while no more have, the catalog cannot have changed.
 	transactions string
-	// recovered is when a primary last reset its statistics, as it does after a crash. Before
-	// version 15, reading that waits for another process.
+	// recovered is when a primary last reset its statistics, as it does after a crash. It is empty
+	// before version 15, where reading that waits for another process.
 	recovered string
 }
 
+// headerQuery runs under the session's own search path, so it qualifies every name.
+const headerQuery = `SELECT
+	pg_catalog.has_table_privilege('pg_catalog.pg_roles', 'SELECT') AND pg_catalog.has_table_privilege('pg_catalog.pg_auth_members', 'SELECT'),
+	pg_catalog.has_table_privilege('pg_catalog.pg_database', 'SELECT'),
+	pg_catalog.has_table_privilege('pg_catalog.pg_db_role_setting', 'SELECT'),
+	pg_catalog.txid_current_snapshot(),
+	CASE WHEN pg_catalog.current_setting('server_version_num')::pg_catalog.int4 OPERATOR(pg_catalog.>=) 150000 AND NOT pg_catalog.pg_is_in_recovery()
+		THEN pg_catalog.date_part('epoch', pg_catalog.pg_stat_get_bgwriter_stat_reset_time())::pg_catalog.numeric END`
+
 func readHeader(ctx context.Context, conn driver.Conn) (header, error) {
-	row, err := backend.QueryRow(ctx, conn, `SELECT
-		pg_catalog.has_table_privilege('pg_catalog.pg_roles', 'SELECT') AND pg_catalog.has_table_privilege('pg_catalog.pg_auth_members', 'SELECT'),
-		pg_catalog.has_table_privilege('pg_catalog.pg_database', 'SELECT'),
-		pg_catalog.has_table_privilege('pg_catalog.pg_db_role_setting', 'SELECT'),
-		pg_catalog.txid_current_snapshot(),
-		CASE WHEN pg_catalog.current_setting('server_version_num')::pg_catalog.int4 OPERATOR(pg_catalog.>=) 150000 AND NOT pg_catalog.pg_is_in_recovery()
-			THEN pg_catalog.date_part('epoch', pg_catalog.pg_stat_get_bgwriter_stat_reset_time())::pg_catalog.numeric END`, 5)
+	columns, err := backend.QueryRow(ctx, conn, headerQuery, 5)
 	if err != nil {
 		return header{}, fmt.Errorf("reading the catalog: %w", err)
 	}
-	return header{access{roles: row[0] == "t", database: row[1] == "t", defaults: row[2] == "t"}, row[3], row[4]}, nil
+	r := row(columns)
+	return header{
+		access:       access{roles: r.flag(), database: r.flag(), defaults: r.flag()},
+		transactions: r.text(),
+		recovered:    r.text(),
+	}, nil
 }
 
-// fingerprint sums up the catalog, and apart from that the defaults of new sessions.
-// It must run under inTransaction.
-func fingerprint(ctx context.Context, conn driver.Conn, may access, databaseOID uint32) (sum, defaults string, err error) {
-	const databaseOwnerRole = 6171
-	parts := slices.Concat(fingerprintParts, roleParts)
-	switch {
-	case !may.roles:
-		parts = slices.Concat(fingerprintParts, ownRightsParts)
-	case may.database:
-		parts = append(parts, fmt.Sprintf(`datdba::text FROM pg_database WHERE oid = %d`, databaseOID))
-	default:
-		parts = append(parts, fmt.Sprintf(`oid::text FROM pg_roles WHERE NOT rolsuper AND pg_has_role(oid, %d::oid, 'MEMBER')`, databaseOwnerRole))
-	}
-	settings := `SELECT NULL`
+// A fingerprint holds the values of Snapshot.Fingerprint and Snapshot.Defaults.
+type fingerprint struct{ whole, defaults string }
+
+// readFingerprint sums up the catalog and the defaults of new sessions. It must run under inTransaction.
+func readFingerprint(ctx context.Context, conn driver.Conn, may access, databaseOID uint32) (fingerprint, error) {
+	parts := slices.Concat(fingerprintParts, rightsParts(may, databaseOID))
+	defaultsQuery := `SELECT NULL`
 	if may.defaults {
-		settings = fmt.Sprintf(`SELECT sum(hashtextextended(s::text, 0)) FROM pg_db_role_setting s WHERE setdatabase IN (0, %d)`, databaseOID)
+		defaultsQuery = fmt.Sprintf(`SELECT sum(hashtextextended(s::text, 0)) FROM pg_db_role_setting s WHERE setdatabase IN (0, %d)`, databaseOID)
 	}
-	row, err := backend.QueryRow(ctx, conn, `WITH schemas AS (SELECT oid FROM pg_namespace WHERE `+lastingSchema+`),
+	columns, err := backend.QueryRow(ctx, conn, `WITH schemas AS (SELECT oid FROM pg_namespace WHERE `+lastingSchema+`),
 		lasting AS (SELECT oid FROM pg_class WHERE relpersistence <> 't' AND relkind NOT IN ('i', 'I', 't'))
-		SELECT count(*) || ':' || sum(hashtextextended(part, 0)), (`+settings+`)
+		SELECT count(*) || ':' || sum(hashtextextended(part, 0)), (`+defaultsQuery+`)
 		FROM (SELECT `+strings.Join(parts, " UNION ALL SELECT ")+`) parts (part)`, 2)
 	if err != nil {
-		return "", "", fmt.Errorf("reading the catalog: %w", err)
+		return fingerprint{}, fmt.Errorf("reading the catalog: %w", err)
 	}
+	objects := columns[0]
 	if !may.defaults {
-		return row[0], row[0], nil // they may have changed with anything else
+		return fingerprint{whole: objects, defaults: objects}, nil // they may have changed with anything else
 	}
-	return row[0] + ":" + row[1], row[1], nil
+	defaults := columns[1]
+	return fingerprint{whole: objects + ":" + defaults, defaults: defaults}, nil
+}
+
+// rightsParts returns the parts that show a change of rights, as far as the role may see them.
+func rightsParts(may access, databaseOID uint32) []string {
+	if !may.roles {
+		return ownRightsParts
+	}
+	// The database's owner is a member of pg_database_owner without any row in pg_auth_members.
+	const databaseOwnerRole = 6171
+	owner := fmt.Sprintf(`oid::text FROM pg_roles WHERE NOT rolsuper AND pg_has_role(oid, %d::oid, 'MEMBER')`, databaseOwnerRole)
+	if may.database {
+		owner = fmt.Sprintf(`datdba::text FROM pg_database WHERE oid = %d`, databaseOID)
+	}
+	return append(slices.Clip(roleParts), owner)
 }

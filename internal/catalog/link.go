@@ -15,58 +15,41 @@ import (
 const (
 	// quickTimeout bounds connecting, and the lookups whose cost does not grow with the schema.
 	quickTimeout = 5 * time.Second
-	loadTimeout  = 30 * time.Second
+	// loadTimeout bounds the other lookups.
+	loadTimeout = 30 * time.Second
+	// releaseTimeout bounds the wait for the connection in order to close it.
+	releaseTimeout = time.Second
 )
 
 // A link is the monitor's connection. It is made when it is needed, and used by one goroutine at a time.
+// A link is safe for concurrent use.
 type link struct {
 	connect func(context.Context) (driver.Conn, error)
-	// turn holds a token while someone uses conn.
+
+	// turn holds a token while someone uses conn and borrowed. It is a lock whose wait can be given up.
 	turn chan struct{}
+	// conn is nil while there is no connection.
 	conn driver.Conn
-	// borrowed reports that conn is a pgxpool's, whose slot must not be kept between lookups.
+	// borrowed reports that conn is a pgxpool's, which must not be kept from the pool between lookups.
 	borrowed bool
 
-	mu        sync.Mutex
-	interrupt context.CancelFunc // ends the use that is under way, if there is one
-
-	// checked is the header under which the fingerprint was last found unchanged. It belongs to refresh.
-	checked header
+	mu sync.Mutex
+	// cancelLookup ends the lookup that is under way. It is nil if there is none.
+	cancelLookup context.CancelFunc
 }
 
 func newLink(connect func(context.Context) (driver.Conn, error)) *link {
 	return &link{connect: connect, turn: make(chan struct{}, 1)}
 }
 
-// release ends any lookup and closes the connection. It reports whether there was either.
-func (l *link) release() (released bool) {
-	l.mu.Lock()
-	if released = l.interrupt != nil; released {
-		l.interrupt()
-	}
-	l.mu.Unlock()
-	select {
-	case l.turn <- struct{}{}:
-	case <-time.After(time.Second): // another lookup has begun, and is slow
-		return released
-	}
-	defer func() { <-l.turn }()
-	if l.conn == nil {
-		return released
-	}
-	backend.Close(l.conn)
-	l.conn = nil
-	return true
-}
-
-func (l *link) setInterrupt(cancel context.CancelFunc) {
-	l.mu.Lock()
-	defer l.mu.Unlock()
-	l.interrupt = cancel
-}
+// A lookupFunc runs queries of the cache's own. It may be run twice, and may still be running after
+// lookUp has returned, so it must hand back what it finds only through its result.
+type lookupFunc[T any] func(context.Context, driver.Conn) (T, error)
 
 // lookUp runs a lookup on the link's connection, and once more on a new one if an old one has died.
-func lookUp[T any](ctx context.Context, l *link, timeout time.Duration, lookup func(context.Context, driver.Conn) (T, error)) (none T, err error) {
+// The timeout is for each attempt. After an error, the link has no connection.
+func lookUp[T any](ctx context.Context, l *link, timeout time.Duration, lookup lookupFunc[T]) (T, error) {
+	var none T
 	select {
 	case l.turn <- struct{}{}:
 	case <-ctx.Done():
@@ -75,35 +58,24 @@ func lookUp[T any](ctx context.Context, l *link, timeout time.Duration, lookup f
 	defer func() { <-l.turn }()
 	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()
-	l.setInterrupt(cancel)
-	defer l.setInterrupt(nil)
+	l.setCancelLookup(cancel)
+	defer l.setCancelLookup(nil)
 
 	for {
 		reused := l.conn != nil
 		if !reused {
-			if l.conn, err = l.open(ctx); err != nil {
+			if err := l.open(ctx); err != nil {
 				return none, err
 			}
-			l.borrowed = backend.TraitsOf(l.conn).Borrowed
 		}
-		// A lookup that is left behind may still write its result, so each attempt has its own.
-		var result T
-		conn := l.conn
-		limited, cancel := context.WithTimeout(ctx, timeout)
-		err = backend.Use(limited, conn, func() (err error) {
-			result, err = lookup(limited, conn)
-			return err
-		})
-		timedOut := limited.Err() != nil
-		cancel()
+		result, timedOut, err := attempt(ctx, l.conn, timeout, lookup)
 		if err == nil {
 			if l.borrowed {
-				backend.Close(conn)
-				l.conn = nil
+				l.closeConn()
 			}
 			return result, nil
 		}
-		l.conn = nil
+		l.conn = nil // backend.Use closes it
 		if timedOut {
 			return none, fmt.Errorf("%w: %s", context.DeadlineExceeded, err.Error())
 		}
@@ -113,13 +85,30 @@ func lookUp[T any](ctx context.Context, l *link, timeout time.Duration, lookup f
 	}
 }
 
-// open makes a connection, and makes sure that lookups can do no harm there.
-func (l *link) open(ctx context.Context) (driver.Conn, error) {
+// attempt runs a lookup once. timedOut reports that the timeout has passed or ctx is done, which the
+// driver's error need not show.
+func attempt[T any](ctx context.Context, conn driver.Conn, timeout time.Duration, lookup lookupFunc[T]) (_ T, timedOut bool, _ error) {
+	ctx, cancel := context.WithTimeout(ctx, timeout)
+	defer cancel()
+	var result T
+	err := backend.Use(ctx, conn, func() (err error) {
+		result, err = lookup(ctx, conn)
+		return err
+	})
+	if err != nil {
+		var none T // a lookup that is left behind may still write result, so that is not read
+		return none, ctx.Err() != nil, err
+	}
+	return result, false, nil
+}
+
+// open makes the connection, and makes sure that lookups can do no harm there. The caller has the turn.
+func (l *link) open(ctx context.Context) error {
 	ctx, cancel := context.WithTimeout(ctx, quickTimeout)
 	defer cancel()
 	conn, err := l.connect(ctx)
 	if err != nil {
-		return nil, err
+		return err
 	}
 	err = backend.Use(ctx, conn, func() error {
 		inTransaction, err := probe.InTransaction(ctx, conn)
@@ -132,90 +121,64 @@ func (l *link) open(ctx context.Context) (driver.Conn, error) {
 		return nil
 	})
 	if err != nil {
-		return nil, err
+		return err
 	}
-	return conn, nil
+	l.conn = conn
+	l.borrowed = backend.TraitsOf(conn).Borrowed
+	return nil
 }
 
-// diagnose tells a failed lookup on PostgreSQL from one on something else.
+// closeConn closes the connection. The caller has the turn.
+func (l *link) closeConn() {
+	backend.Close(l.conn)
+	l.conn = nil
+}
+
+// release ends any lookup and closes the connection. It reports whether there was either.
+// The next lookup connects again.
+func (l *link) release() (released bool) {
+	interrupted := l.interrupt()
+	select {
+	case l.turn <- struct{}{}:
+	case <-time.After(releaseTimeout): // another lookup has begun, and is slow
+		return interrupted
+	}
+	defer func() { <-l.turn }()
+	if l.conn == nil {
+		return interrupted
+	}
+	l.closeConn()
+	return true
+}
+
+// interrupt ends the lookup that is under way, and reports whether there was one.
+func (l *link) interrupt() bool {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	if l.cancelLookup == nil {
+		return false
+	}
+	l.cancelLookup()
+	return true
+}
+
+func (l *link) setCancelLookup(cancel context.CancelFunc) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	l.cancelLookup = cancel
+}
+
+// diagnose returns the cause of a failed lookup, wrapped in ErrNotPostgreSQL if the server turns out to be
+// something else.
 func diagnose(ctx context.Context, conn driver.Conn, cause error) error {
 	if backend.Unreachable(cause) || ctx.Err() != nil {
 		return cause
 	}
-	row, err := backend.QueryRow(ctx, conn, "SELECT version()", 1)
-	if err == nil && strings.HasPrefix(row[0], "PostgreSQL") || err != nil && backend.Pgx(conn) != nil {
+	columns, err := backend.QueryRow(ctx, conn, "SELECT version()", 1)
+	saysPostgreSQL := err == nil && strings.HasPrefix(columns[0], "PostgreSQL")
+	failsOnPgx := err != nil && backend.Pgx(conn) != nil // pgx speaks to nothing else
+	if saysPostgreSQL || failsOnPgx {
 		return cause
 	}
 	return fmt.Errorf("%w (%w)", ErrNotPostgreSQL, cause)
-}
-
-// A look is what the server says of itself before its catalog is read.
-type look struct {
-	state *probe.State
-	head  header
-}
-
-func takeLook(ctx context.Context, conn driver.Conn) (look, error) {
-	state, err := probe.Session(ctx, conn)
-	if err != nil {
-		return look{}, diagnose(ctx, conn, err)
-	}
-	if err := state.Identify(ctx, conn); err != nil {
-		return look{}, err
-	}
-	head, err := readHeader(ctx, conn)
-	return look{state, head}, err
-}
-
-// refresh returns old if it is still right, and otherwise a new snapshot.
-func (l *link) refresh(ctx context.Context, old *Snapshot) (*Snapshot, error) {
-	if old != nil {
-		same, err := l.unchanged(ctx, old)
-		if same || err != nil {
-			return old, err
-		}
-		l.release() // only a new connection shows what ALTER ROLE ... SET has done
-	}
-	l.checked = header{}
-	return lookUp(ctx, l, loadTimeout, func(ctx context.Context, conn driver.Conn) (*Snapshot, error) {
-		now, err := takeLook(ctx, conn)
-		if err != nil {
-			return nil, err
-		}
-		return load(ctx, conn, now.state, now.head)
-	})
-}
-
-func (l *link) unchanged(ctx context.Context, old *Snapshot) (bool, error) {
-	now, err := lookUp(ctx, l, quickTimeout, takeLook)
-	if err != nil {
-		return false, err
-	}
-	if now.head.recovered != old.Recovered || !sameServer(old.Session, now.state) || now.head.access != old.access {
-		return false, nil
-	}
-	if now.head == l.checked {
-		return true, nil
-	}
-	sum, err := lookUp(ctx, l, loadTimeout, func(ctx context.Context, conn driver.Conn) (sum string, err error) {
-		err = inTransaction(ctx, conn, func() (err error) {
-			sum, _, err = fingerprint(ctx, conn, old.access, now.state.DatabaseOID)
-			return err
-		})
-		return sum, err
-	})
-	if err != nil || sum != old.Fingerprint {
-		return false, err
-	}
-	l.checked = now.head
-	return true, nil
-}
-
-// sameServer reports false after a restart, a failover or a change of the server's settings.
-// The standbys of one database count as one, since a connector may lead to each in turn.
-func sameServer(a, b *probe.State) bool {
-	if a.Digest != b.Digest || a.Database != b.Database || a.Standby != b.Standby {
-		return false
-	}
-	return a.Server == b.Server || a.Standby && a.Database != 0
 }

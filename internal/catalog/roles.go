@@ -6,28 +6,36 @@ import (
 	"github.com/cespare/xxhash/v2"
 )
 
-// A role is what decides which row security policies apply to someone.
+// A roleGraph holds what decides which row security policies apply to each role, by its OID. A role
+// with ordinary attributes and no memberships is absent.
+type roleGraph map[uint32]*role
+
 type role struct {
 	// rights sums up its attributes and its own memberships.
 	rights uint64
+	// groups are the roles that it is directly a member of.
 	groups []uint32
 }
 
-func (l *loader) role(r *row) {
-	oid := r.oid()
-	if l.roles[oid] == nil {
-		l.roles[oid] = new(role)
+// add records one fact about a role, given as text, and the groups that the fact makes it a member of.
+// The hashes are added up, so the order of the calls makes no difference.
+func (g roleGraph) add(oid uint32, groups []uint32, fact string) {
+	r, ok := g[oid]
+	if !ok {
+		r = new(role)
+		g[oid] = r
 	}
-	l.roles[oid].groups = append(l.roles[oid].groups, r.oids()...)
-	l.roles[oid].rights += xxhash.Sum64String(r.text())
+	r.groups = append(r.groups, groups...)
+	r.rights += xxhash.Sum64String(fact)
 }
 
-// Rights sums up a role's attributes and all that it is a member of.
-func (s *Snapshot) Rights(oid uint32) (sum uint64) {
+// rights adds up the rights of a role and of each group that it reaches, counted once.
+func (g roleGraph) rights(oid uint32) uint64 {
+	var sum uint64
 	reached := []uint32{oid}
 	for i := 0; i < len(reached); i++ {
-		r := s.roles[reached[i]]
-		if r == nil {
+		r, ok := g[reached[i]]
+		if !ok {
 			continue
 		}
 		sum += r.rights
@@ -39,7 +47,3 @@ func (s *Snapshot) Rights(oid uint32) (sum uint64) {
 	}
 	return sum
 }
-
-// Watches reports whether the fingerprint would show a change to this role's rights. Where the
-// catalogs of roles are hidden, it shows only those of the role that reads it.
-func (s *Snapshot) Watches(role uint32) bool { return s.access.roles || role == s.Session.Role }

@@ -1,23 +1,16 @@
-// Package catalog says what the names in a statement are, and so what it reads and writes.
-// It reads PostgreSQL's catalog with an ordinary role's rights and takes no lock on any table
-// of the user's.
 package catalog
 
 import (
-	"fmt"
+	"slices"
 	"sync"
-
-	"github.com/cespare/xxhash/v2"
 
 	"github.com/querycache/querycache/internal/analysis"
 	"github.com/querycache/querycache/internal/probe"
 	"github.com/querycache/querycache/internal/version"
 )
 
-// firstUserOID is FirstNormalObjectId: what initdb made lies below it.
-const firstUserOID = 16384
-
-// A Snapshot is one database's catalog at one moment. It is safe for concurrent use.
+// A Snapshot is one database's catalog at one moment. It is safe for concurrent use, and callers must
+// not change it.
 type Snapshot struct {
 	// ID is unique in the process.
 	ID uint64
@@ -34,201 +27,126 @@ type Snapshot struct {
 	functions index[*function]
 	operators index[*operator]
 	types     index[*dataType]
-	roles     map[uint32]*role
+	roles     roleGraph
 	access    access
-	// implicit are functions that the user has made run unasked on built-in types: to convert
-	// between them, or to compare them.
-	implicit      []uint32
-	eventTriggers bool
-	// ownEquality reports that the user has defined "=" on a key type, or a type with a
+
+	// implicitCalls are the user's functions that convert between built-in types or compare them.
+	// They may run in any statement without being named.
+	implicitCalls []uint32
+	// hasEventTriggers reports that any DDL may run a function of the user's.
+	hasEventTriggers bool
+	// hasOwnEquality reports that the user has defined "=" on a key type, or a type with a
 	// key type's name, so that an equality may not mean what it seems to.
-	ownEquality bool
+	hasOwnEquality bool
 
-	under sync.Map // what Under has found
+	// under remembers the results of Under, as *Effects by analysis.Name.
+	under sync.Map
 }
 
-// An object is anything with a qualified name and an OID.
-type object struct{ name analysis.Name }
-
-func (o *object) identity() analysis.Name { return o.name }
-
-type named interface{ identity() analysis.Name }
-
-type index[T named] struct {
-	byOID  map[uint32]T
-	byName map[string][]T
+// Resolve works out the effects of a statement in a session. The declarations are what the user says
+// of functions whose bodies cannot be read.
+func (s *Snapshot) Resolve(statement *analysis.Statement, names *Names, declarations []Declaration) *Effects {
+	return resolve(resolverConfig{snapshot: s, declarations: declarations}, statement, names)
 }
 
-func (x *index[T]) add(item T) {
-	if x.byOID == nil {
-		x.byOID, x.byName = map[uint32]T{}, map[string][]T{}
+// Under returns the effects of reading the named relation, or nil if there is none.
+// A bare name stands for that name in every schema. The result is shared, and must not be changed.
+func (s *Snapshot) Under(name analysis.Name) *Effects {
+	known, _ := s.under.Load(name)
+	if e, ok := known.(*Effects); ok {
+		return e
 	}
-	name := item.identity()
-	x.byOID[name.OID], x.byName[name.Name] = item, append(x.byName[name.Name], item)
+	r := newResolver(resolverConfig{snapshot: s}, nil)
+	found := r.readInEverySchema(name)
+	if !found {
+		return nil
+	}
+	e := r.finish()
+	s.under.Store(name, e)
+	return e
 }
 
-// The values of pg_class.relkind that matter here.
-const (
-	kindTable        = 'r'
-	kindPartitioned  = 'p'
-	kindView         = 'v'
-	kindMaterialized = 'm'
-	kindSequence     = 'S'
-	kindForeign      = 'f'
-)
-
-type relation struct {
-	object
-	kind    byte
-	system  bool
-	rowType uint32
-	owner   uint32
-	columns []column
-	keys    []key // the unique ones first
-
-	parents, children []*relation
-	viewers           []*relation      // the views that name it
-	query             *analysis.Stored // of a view, plain or materialized
-	policies          []*analysis.Facts
-	onWrite           []*analysis.Facts // defaults, generated columns, checks and index expressions
-	rules             []rule
-	triggers          []trigger
-	referrers         []foreignKey
-}
-
-type column struct {
-	name      string
-	number    int
-	typ       uint32
-	modifier  string // such as a length
-	generated bool
-}
-
-func (r *relation) column(name string) *column {
-	for i := range r.columns {
-		if r.columns[i].name == name {
-			return &r.columns[i]
+// Cover works out what a bulk job on the named relation may have changed, and whether there is such
+// a relation. That is any write to any table under the name, with all that it sets off.
+// A bare name stands for that name in every schema.
+func (s *Snapshot) Cover(name analysis.Name, declarations []Declaration) (effects *Effects, found bool) {
+	r := newResolver(resolverConfig{snapshot: s, declarations: declarations}, nil)
+	found = r.readInEverySchema(name)
+	for _, rel := range r.reads.relations() {
+		holdsUserRows := rel.kind != kindView && rel.kind != kindForeign && !rel.builtin()
+		if holdsUserRows {
+			r.writeRelation(rel, analysis.Write{Op: anyWrite}, scope{})
 		}
 	}
-	return nil
+	return r.finish(), found
 }
 
-func (r *relation) columnNumbered(number int) *column {
-	for i := range r.columns {
-		if r.columns[i].number == number {
-			return &r.columns[i]
+// Logged describes the table with this OID, whether or not the snapshot knows it.
+func (s *Snapshot) Logged(oid uint32) Logged {
+	t := version.Relation{Database: s.Session.Database, OID: oid}
+	logged := Logged{Table: t.Table(), Whole: []version.Slot{t.Table(), t.Rows()}}
+	rel, ok := s.relations.byOID[oid]
+	if !ok {
+		return logged
+	}
+	for _, key := range s.keysOf(rel) {
+		logged.Keys = append(logged.Keys, LoggedKey{Name: key.name, Column: t.Column(key.number), Class: key.class})
+	}
+	// A publication may report a partition's changes under the name of its root.
+	if rel.kind == kindPartitioned {
+		for _, child := range rel.children {
+			logged.Whole = append(logged.Whole, s.Logged(child.name.OID).Whole...)
 		}
 	}
-	return nil
-}
-
-type rule struct {
-	op    analysis.Op
-	facts *analysis.Facts
-}
-
-type trigger struct {
-	op          analysis.Op
-	beforeRow   bool
-	instead     bool
-	deferrable  bool
-	function    uint32
-	firstArg    string
-	when        *analysis.Facts
-	transitions []string // the names of its transition tables
-}
-
-type foreignKey struct {
-	from               *relation
-	columns, keys      []string // in from, and in the table that it refers to
-	onUpdate, onDelete byte     // as in pg_constraint
-}
-
-type function struct {
-	object
-	aggregate, returnsSet bool
-	volatility            byte
-	language, extension   string
-	definer               bool
-	owner                 uint32
-	args, outputs         []uint32
-	optional              int
-	variadic              bool
-	result                uint32
-	searchPath            string // from its SET clause
-	setsCustom            bool   // its SET clause names a setting with a dot
-	setsRole              bool   // its SET clause changes the role
-	setsReading           bool   // its SET clause changes how literals are read or values are printed
-	version               uint64 // sums up its OID and its source
-	defaults              *analysis.Facts
-	support               []uint32 // the functions of an aggregate
-	// body is nil unless the function is in SQL or PL/pgSQL. It parses on first use.
-	body func() *analysis.Routine
-}
-
-func (f *function) builtin() bool { return f.name.OID < firstUserOID }
-
-func (f *function) accepts(args int) bool {
-	// In FROM, the server takes unnest(a, b) for one call on each array.
-	variadic := f.variadic || f.builtin() && f.name.Name == "unnest"
-	return args == analysis.AnyArgs || args >= len(f.args)-f.optional && (variadic || args <= len(f.args))
-}
-
-func (f *function) setBody(source, stored string, argNames []string) {
-	const triggerType = 2279
-	f.version = xxhash.Sum64String(fmt.Sprint(f.name.OID, source))
-	switch {
-	case stored != "":
-		f.body = sync.OnceValue(func() *analysis.Routine {
-			return &analysis.Routine{Facts: analysis.AnalyzeStored(stored).Facts}
-		})
-	case f.language == "sql":
-		f.body = sync.OnceValue(func() *analysis.Routine {
-			body := analysis.AnalyzeSQLFunction(source)
-			body.Variables = argNames
-			return body
-		})
-	case f.language == "plpgsql":
-		f.body = sync.OnceValue(func() *analysis.Routine {
-			return analysis.AnalyzePLpgSQL(source, argNames, f.result == triggerType)
-		})
-	}
-}
-
-// An operator is one of the user's. The built-in ones read nothing but the session.
-type operator struct {
-	object
-	function uint32
-	operands [2]uint32
-}
-
-type dataType struct {
-	object
-	category byte     // pg_type.typcategory
-	parts    []uint32 // what it is a domain over, an array of, or a range of
-	relation uint32   // the columns of a row type
-	checks   []*analysis.Facts
-	casts    []cast   // the user's, from it or to it
-	compares []uint32 // the functions of its default operator classes, by which it is sorted and grouped
-}
-
-type cast struct {
-	target    uint32
-	function  uint32
-	automatic bool
-}
-
-// A Table is a relation that holds rows.
-type Table struct {
-	Name analysis.Name
-	version.Relation
-}
-
-func (s *Snapshot) table(r *relation) Table {
-	return Table{Name: r.name, Relation: version.Relation{Database: s.Session.Database, OID: r.name.OID}}
+	return logged
 }
 
 // Anonymous reports that the cluster's identifier could not be read. Slots of tables are made from
 // it, so such a database is invalidated by the names of its tables, and by any write that another
 // connection makes by slot.
 func (s *Snapshot) Anonymous() bool { return s.Session != nil && s.Session.Database == 0 }
+
+// Rights sums up a role's attributes and all that it is a member of. While the sum stays the same, so
+// do the row security policies that apply to the role.
+func (s *Snapshot) Rights(oid uint32) uint64 { return s.roles.rights(oid) }
+
+// Watches reports whether the fingerprint would show a change to this role's rights. Where the
+// catalogs of roles are hidden, it shows only those of the role that reads it.
+func (s *Snapshot) Watches(role uint32) bool { return s.access.roles || role == s.Session.Role }
+
+func (s *Snapshot) table(rel *relation) Table {
+	return Table{Name: rel.name, Relation: version.Relation{Database: s.Session.Database, OID: rel.name.OID}}
+}
+
+// keysOf returns the columns by which a relation is invalidated row by row, if it has any. Readers,
+// writers and log followers must all get them here, so that they agree.
+func (s *Snapshot) keysOf(rel *relation) []keyColumn {
+	if rel.kind != kindTable || s.hasOwnEquality || s.Anonymous() {
+		return nil
+	}
+	return rel.keys
+}
+
+// partsOf returns the types that a type is directly made of: its bases, or those of its columns.
+func (s *Snapshot) partsOf(t *dataType) []uint32 {
+	parts := slices.Clip(t.bases) // so that append copies
+	if rel, ok := s.relations.byOID[t.relation]; ok {
+		for _, c := range rel.columns {
+			parts = append(parts, c.typ)
+		}
+	}
+	return parts
+}
+
+// typeHolds reports whether a type is, or is made of, one that passes the test.
+func (s *Snapshot) typeHolds(oid uint32, test func(*dataType) bool) bool {
+	t, ok := s.types.byOID[oid]
+	if !ok {
+		return false
+	}
+	return test(t) || s.anyTypeHolds(s.partsOf(t), test)
+}
+
+func (s *Snapshot) anyTypeHolds(oids []uint32, test func(*dataType) bool) bool {
+	return slices.ContainsFunc(oids, func(oid uint32) bool { return s.typeHolds(oid, test) })
+}
