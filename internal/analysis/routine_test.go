@@ -54,3 +54,26 @@ func TestQueryTokens(t *testing.T) {
 		}
 	}
 }
+
+func TestCopiedTypes(t *testing.T) {
+	const body = `DECLARE r s."T"%ROWTYPE; n t.id%TYPE; m n%TYPE; BEGIN END`
+	want := []CopiedType{{Relation: Name{Schema: "s", Name: "T"}}, {Relation: Name{Name: "t"}, Column: "id"}}
+	checkEqual(t, body, AnalyzePLpgSQL(body, nil, false).CopiedTypes, want)
+}
+
+func TestSQLFunction(t *testing.T) {
+	type facts struct {
+		summary, uncacheable string
+		dated, hasParams     bool
+	}
+	for body, want := range map[string]facts{
+		`DELETE FROM a WHERE id = $1; SELECT f() FROM b`: {summary: "reads b; writes a; calls f"},
+		`SELECT '2024-03-01'`:                            {dated: true},
+		`SELECT 'today'`:                                 {uncacheable: ReasonClock},
+		`EXECUTE p`:                                      {summary: "opaque", uncacheable: "it is not a query"},
+		`SELEC 1`:                                        {summary: "opaque"},
+	} {
+		r := AnalyzeSQLFunction(body)
+		checkEqual(t, body, facts{r.summary(), r.Uncacheable, r.Dated, r.HasParams}, want)
+	}
+}

@@ -102,3 +102,52 @@ func FuzzGuard(f *testing.F) {
 		}
 	})
 }
+
+func TestWhatScanReports(t *testing.T) {
+	type report struct {
+		literals, comments        string
+		backslash, control, dated bool
+		err                       error
+	}
+	for sql, want := range map[string]report{
+		"SELECT 1, /* a */ '1234' -- b": {literals: "1 '1234'", comments: "/* a */ -- b"},
+		`SELECT '1 day'`:                {literals: "'1 day'", dated: true},
+		`SELECT 'a\'`:                   {literals: `'a\'`, backslash: true},
+		`SELECT E'\\', $$\$$`:           {literals: `E'\\' $$\$$`},
+		`SELECT a; /**/ Commit`:         {comments: "/**/", control: true},
+		`SELECT CASE WHEN a THEN b END`: {},
+		`SELECT 1x`:                     {control: true, err: errBadToken},
+		`SELECT /*`:                     {control: true, err: errBadToken},
+		"SELECT \x00":                   {control: true, err: errNUL},
+	} {
+		text := Scan(sql)
+		var literals []string
+		for _, l := range text.Literals {
+			literals = append(literals, l.Source)
+		}
+		got := report{strings.Join(literals, " "), strings.Join(text.Comments, " "), text.Backslash, text.Control, text.HasDateLiteral(), text.Err}
+		checkEqual(t, sql, got, want)
+	}
+}
+
+func TestUnquote(t *testing.T) {
+	for literal, want := range map[string]string{`1.5`: "1.5", `''`: "", `'it''s'`: "it's", `e'a'`: "a", `$q$'$$$q$`: "'$$"} {
+		got, ok := Unquote(literal)
+		if got != want || !ok {
+			t.Errorf("Unquote(%s) = %q, %t, want %q", literal, got, ok, want)
+		}
+	}
+	for _, literal := range []string{`E'\n'`, `B'1'`, `U&'a'`, "'a'\n'b'"} {
+		got, ok := Unquote(literal)
+		if ok {
+			t.Errorf("Unquote(%s) = %q, want it refused", literal, got)
+		}
+	}
+}
+
+func BenchmarkScan(b *testing.B) {
+	b.ReportAllocs()
+	for b.Loop() {
+		Scan(`SELECT u.id, u.name, o.total FROM users u JOIN orders o ON o.user_id = u.id WHERE o.state = 'open' AND u.id IN (1, 2, $1) LIMIT 10`)
+	}
+}

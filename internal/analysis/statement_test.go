@@ -117,3 +117,17 @@ func TestParseName(t *testing.T) {
 		}
 	}
 }
+
+func TestParsePath(t *testing.T) {
+	for value, want := range map[string][]string{
+		`"$user", Public`: {"$user", "public"},
+		`"a,b"`:           {"a,b"},
+		`a,`:              nil,
+		`""`:              nil,
+	} {
+		got, ok := ParsePath(value)
+		if !slices.Equal(got, want) || ok != (want != nil) {
+			t.Errorf("ParsePath(%s) = %q, %t, want %q", value, got, ok, want)
+		}
+	}
+}

@@ -105,3 +105,63 @@ func FuzzArguments(f *testing.F) {
 		}
 	})
 }
+
+// Instances of different releases find each other's entries only while these bytes stay the same.
+func TestEncodingIsFixed(t *testing.T) {
+	for _, test := range []struct {
+		value driver.Value
+		want  string
+	}{
+		{nil, "\x00\x00"},
+		{-2, "\x00\x02\x03"},
+		{int64(-2), "\x00\x02\x03"},
+		{"ab", "\x00\x03\x02ab"},
+		{true, "\x00\x04\x01\x05 bool\x01"},
+		{2.0, "\x00\x04\x01\x08 float64\x00\x00\x00\x00\x00\x00\x00\x40"},
+		{[]byte("ab"), "\x00\x04\x01\x08 []uint8\x00\x02ab"},
+		{[]int32{1, 2}, "\x00\x04\x01\x08 []int32\x00\x02\x02\x04"},
+		{(*int)(nil), "\x00\x04\x01\x05 *int\x01"},
+		{map[int]bool{2: true, 1: false}, "\x00\x04\x01\x0d map[int]bool\x00\x02\x02\x00\x04\x01"},
+		{time.Unix(1, 2).In(time.FixedZone("Z", 3)), "\x00\x04\x01\x0etime time.Time\x02\x04\x06\x01Z"},
+		{sql.NullInt64{Int64: 1, Valid: true}, "\x00\x04\x01\x1adatabase/sql sql.NullInt64\x01\x06 int64\x02"},
+	} {
+		got, err := encode(test.value)
+		if got != test.want || err != nil {
+			t.Errorf("%#v gives %q (%v), want %q", test.value, got, err, test.want)
+		}
+	}
+}
+
+func TestTypesOfOneNameHaveOtherKeys(t *testing.T) {
+	first := func() any {
+		type row struct{ A int }
+		return row{}
+	}()
+	second := func() any {
+		type row struct{ B int }
+		return row{}
+	}()
+	a, errA := encode(first)
+	b, errB := encode(second)
+	if err := errors.Join(errA, errB); err != nil || a == b {
+		t.Errorf("the keys are %q and %q, with error %v", a, b, err)
+	}
+}
+
+var commonArguments = []driver.NamedValue{{Value: 7}, {Value: "someone@example.com"}, {Value: nil}, {Value: true}, {Value: time.Unix(0, 0)}}
+
+func TestCommonArgumentsDoNotAllocate(t *testing.T) {
+	buffer := make([]byte, 0, 256)
+	allocations := testing.AllocsPerRun(100, func() { _, _ = Arguments(buffer, commonArguments) })
+	if allocations != 0 {
+		t.Errorf("got %v allocations, want none", allocations)
+	}
+}
+
+func BenchmarkArguments(b *testing.B) {
+	buffer := make([]byte, 0, 256)
+	b.ReportAllocs()
+	for b.Loop() {
+		_, _ = Arguments(buffer, commonArguments)
+	}
+}

@@ -173,3 +173,48 @@ func TestCastsMustStayInTheClass(t *testing.T) {
 		}
 	}
 }
+
+// Slots are made from these numbers, so instances of different releases must agree on them.
+func TestHashesAreFixed(t *testing.T) {
+	for _, test := range []struct {
+		class Class
+		text  string
+		want  uint64
+	}{
+		{Integer, "7", 7},
+		{Integer, "-1", 1<<64 - 1},
+		{Text, "a", 0xd24ec4f1a98c6e5b},
+		{UUID, someUUID, 0x2be0e46a4e11f685},
+	} {
+		got, certain := test.class.Hash(test.text)
+		if got != test.want || !certain {
+			t.Errorf("%q gives %#x, certain: %t; want %#x", test.text, got, certain, test.want)
+		}
+	}
+}
+
+func TestCircumstancesThatPutAValueInDoubt(t *testing.T) {
+	for name, test := range map[string]struct {
+		class                    Class
+		argument                 any
+		reused, recoded, retyped bool
+		certain                  bool
+	}{
+		"recoded text":            {class: Text, argument: "a", recoded: true},
+		"recoded integer":         {class: Integer, argument: 1, recoded: true, certain: true},
+		"retyped":                 {class: Integer, argument: 1, retyped: true},
+		"reused text":             {class: Text, argument: "a", reused: true},
+		"reused uuid":             {class: UUID, argument: someUUID, reused: true, certain: true},
+		"reused small integer":    {class: Integer, argument: maxExactFloat - 1, reused: true, certain: true},
+		"reused large integer":    {class: Integer, argument: maxExactFloat, reused: true},
+		"reused negative integer": {class: Integer, argument: -maxExactFloat - 1, reused: true},
+	} {
+		pinned := []analysis.Value{{Param: 1, Reused: test.reused}}
+		values := Values{Args: []driver.NamedValue{{Value: test.argument}}, Text: new(analysis.Text), Recoded: test.recoded, Retyped: test.retyped}
+		_, hashed := test.class.Hashes(nil, pinned, values)
+		certain := hashed && test.class.Accepts(pinned)
+		if certain != test.certain {
+			t.Errorf("%s: certain = %t", name, certain)
+		}
+	}
+}
