@@ -48,7 +48,6 @@ func splitsWord[Text string | []byte](s Text) bool {
 // hasClockWord looks for the words that name the clock. "now" is common in prose, as in "buy now",
 // so it counts only in an element whose other words could belong to a time.
 func hasClockWord[Text string | []byte](s Text) bool {
-	const elementDelimiters = `,{}[]()"`
 	var hasNow, isProse bool // of the current element
 	for i := 0; i < len(s); i++ {
 		start := i
@@ -57,18 +56,16 @@ func hasClockWord[Text string | []byte](s Text) bool {
 			hasO = hasO || lower(s[i]) == 'o'
 		}
 		length := i - start
-		mayBeDay := length == len("today") || length == len("tomorrow") || length == len("yesterday")
 		switch {
 		case length == len("now") && hasO && isWord(string(s[start:i]), "now"):
 			hasNow = true
-		case mayBeDay && isWord(string(s[start:i]), "today", "tomorrow", "yesterday"):
+		case isLengthOfDayWord(length) && isWord(string(s[start:i]), "today", "tomorrow", "yesterday"):
 			return true
 		case length >= 3 && !isProse:
-			isProse = !canStandBesideNow(string(s[start : start+3]))
+			isProse = !canStandBesideNow(s[start], s[start+1], s[start+2])
 		}
 
-		endsElement := i < len(s) && strings.IndexByte(elementDelimiters, s[i]) >= 0
-		if endsElement {
+		if i < len(s) && endsElement(s[i]) {
 			if hasNow && !isProse {
 				return true
 			}
@@ -79,10 +76,27 @@ func hasClockWord[Text string | []byte](s Text) bool {
 	return hasNow && !isProse
 }
 
+func isLengthOfDayWord(n int) bool {
+	return n == len("today") || n == len("tomorrow") || n == len("yesterday")
+}
+
+// endsElement reports the punctuation of arrays, ranges and rows.
+func endsElement(c byte) bool {
+	switch c {
+	case ',', '{', '}', '[', ']', '(', ')', '"':
+		return true
+	}
+	return false
+}
+
 // canStandBesideNow reports whether a word with these first three letters can stand beside "now" in
 // a valid time. "now" sets the date, the time and the zone, which leaves only weekdays and "dst".
-func canStandBesideNow(prefix string) bool {
-	return isWord(prefix, "mon", "tue", "wed", "thu", "fri", "sat", "sun", "dst")
+func canStandBesideNow(a, b, c byte) bool {
+	switch string([]byte{lower(a), lower(b), lower(c)}) {
+	case "mon", "tue", "wed", "thu", "fri", "sat", "sun", "dst":
+		return true
+	}
+	return false
 }
 
 // LiteralsNameClock reports whether a string constant in sql might name the clock.

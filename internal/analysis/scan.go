@@ -56,7 +56,7 @@ func Scan(sql string) Text {
 	}
 	s := scanner{shape: make([]byte, 0, min(len(sql)+8, 4096))}
 	t := tokenizer{sql: sql}
-	previous := byte(';') // the previous token if it was a symbol, which tells keywords from names
+	position := startOfStatement
 	for {
 		kind, token := t.next()
 		switch kind {
@@ -73,16 +73,16 @@ func Scan(sql string) Text {
 			continue
 		case tokenSymbol:
 			s.addSymbol(token)
+			position = positionAfter(token[0])
 		case tokenString, tokenNumber:
 			s.addLiteral(kind, token)
+			position = elsewhere
 		case tokenParam:
 			s.addParam(token)
+			position = elsewhere
 		default:
-			s.addWord(token, previous)
-		}
-		previous = 0
-		if kind == tokenSymbol {
-			previous = token[0]
+			s.addWord(token, position)
+			position = elsewhere
 		}
 
 		if len(s.shape) > maxShape {
@@ -92,6 +92,25 @@ func Scan(sql string) Text {
 			return s.giveUp(sql, errTooDeep)
 		}
 	}
+}
+
+// A wordPosition is what stands before a word, as far as that tells keywords from names.
+type wordPosition uint8
+
+const (
+	elsewhere wordPosition = iota
+	startOfStatement
+	afterDot
+)
+
+func positionAfter(symbol byte) wordPosition {
+	switch symbol {
+	case ';':
+		return startOfStatement
+	case '.':
+		return afterDot
+	}
+	return elsewhere
 }
 
 // A scanner builds a Text from tokens.
@@ -163,13 +182,13 @@ func (s *scanner) addParam(token string) {
 	s.list.addValue()
 }
 
-// addWord adds a keyword or an identifier. previous is the symbol just before it, if there is one.
-func (s *scanner) addWord(token string, previous byte) {
+// addWord adds a keyword or an identifier.
+func (s *scanner) addWord(token string, position wordPosition) {
 	s.shape = append(s.shape, token...)
 	switch {
-	case previous == '.' || token[0] == '"':
+	case position == afterDot || token[0] == '"':
 		s.depth.addIdentifier()
-	case previous == ';' && isWord(token, "begin", "start", "commit", "end", "rollback", "abort", "prepare"):
+	case position == startOfStatement && isWord(token, "begin", "start", "commit", "end", "rollback", "abort", "prepare"):
 		s.text.Control = true
 	default:
 		s.depth.addWord(token)
@@ -189,14 +208,13 @@ func (s *scanner) addSymbol(token string) {
 		return
 	}
 	s.shape = append(s.shape, token...)
-	isSign := c == '-' && s.list.item == itemEmpty
 	switch {
 	case c == '(' || c == '[':
 		s.outer = append(s.outer, s.list)
 		s.list = list{shapeStart: len(s.shape), literalsStart: len(s.text.Literals)}
 	case (c == ')' || c == ']') && len(s.outer) > 0:
 		s.closeList()
-	case !isSign:
+	case !s.list.isSign(c):
 		s.list.addName() // an operator is a name too, and may be one of the user's
 	}
 }
@@ -270,6 +288,9 @@ const (
 	itemValue          // one constant, one parameter or one group in brackets
 	itemOther
 )
+
+// isSign reports a minus that begins an item, and so leaves -1 a single value.
+func (l *list) isSign(symbol byte) bool { return symbol == '-' && l.item == itemEmpty }
 
 func (l *list) addValue() {
 	if l.item == itemEmpty {

@@ -66,6 +66,7 @@ func TestGuard(t *testing.T) {
 func TestNamesClock(t *testing.T) {
 	for text, want := range map[string]bool{
 		"now": true, " NoW ": true, "{2024-01-01,now}": true, "[today,)": true, "tomorrow 10:00 UTC": true, "sat now": true,
+		"now Friday": true, `{"n\ow"}`: true, "(prose here,now)": true,
 		"": false, "snow": false, "buy now": false, "nowhere": false, "todays": false, "2024-01-01": false,
 	} {
 		if NamesClock(text) != want {

@@ -99,9 +99,11 @@ func (t *tokenizer) word() tokenKind {
 		t.pos += 2
 		return t.quotedString(false)
 	}
-	for c := t.peek(0); isLetter(c) || isDigit(c) || c == '$'; c = t.peek(0) {
-		t.pos++
+	end := t.pos
+	for end < len(t.sql) && continuesWord(t.sql[end]) {
+		end++
 	}
+	t.pos = end
 	return tokenWord
 }
 
@@ -278,6 +280,8 @@ func isRadix(c byte) bool        { return c == 'x' || c == 'o' || c == 'b' }
 
 // isLetter reports a byte that can begin an identifier. To the server, all bytes outside ASCII can.
 func isLetter(c byte) bool { return isASCIILetter(c) || c == '_' || c >= 0x80 }
+
+func continuesWord(c byte) bool { return isLetter(c) || isDigit(c) || c == '$' }
 
 // isWord reports whether text is one of the words, in any ASCII case.
 func isWord(text string, words ...string) bool {
