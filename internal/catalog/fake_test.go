@@ -38,13 +38,13 @@ func recordTapes(t *testing.T) *tapes {
 // record loads a database's catalog through a fakeConn, and keeps the answers.
 func record(t *testing.T, db database) tape {
 	t.Helper()
-	real, err := db.connector(superuser)(t.Context())
+	live, err := db.connector(superuser)(t.Context())
 	if err != nil {
 		t.Fatal(err)
 	}
 	answers := tape{}
-	conn := &fakeConn{close: real.Close, query: func(ctx context.Context, sql string) ([][]string, error) {
-		rows, err := backend.Query(ctx, real, sql)
+	conn := &fakeConn{close: live.Close, query: func(ctx context.Context, sql string) ([][]string, error) {
+		rows, err := backend.Query(ctx, live, sql)
 		answers[sql] = append(answers[sql], rows)
 		return rows, err
 	}}

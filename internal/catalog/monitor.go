@@ -262,7 +262,7 @@ func (m *Monitor) Moved() {
 }
 
 // Yield closes the monitor's connection, to make room for one of the user's. It reports whether there was
-// one. The snapshot stays current, and for retryAfter no caller makes the monitor connect again.
+// one. The snapshot stays current. Yielding counts as a failed check, so Await does not connect again at once.
 func (m *Monitor) Yield() bool {
 	released := m.link.release()
 	if released {
