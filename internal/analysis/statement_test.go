@@ -94,9 +94,11 @@ func TestFieldsThatATriggerAssigns(t *testing.T) {
 		`BEGIN CALL p(NEW.a); RETURN NEW; END`:                                    anyField,
 		`BEGIN RETURN f(NEW); END`:                                                anyField,
 	} {
-		fields, got := AnalyzePLpgSQL(body, nil, true).Assigns, anyField
-		if slices.Sort(fields); fields != nil {
-			got = strings.Join(slices.Compact(fields), " ")
+		routine := AnalyzePLpgSQL(body, nil, true)
+		got := anyField
+		if routine.AssignsKnown {
+			slices.Sort(routine.Assigns)
+			got = strings.Join(slices.Compact(routine.Assigns), " ")
 		}
 		if got != want {
 			t.Errorf("%s: got %q, want %q", body, got, want)
@@ -112,6 +114,20 @@ func TestParseName(t *testing.T) {
 		name, err := ParseName(spelled)
 		if (err == nil) != (want != "") || err == nil && name.String() != want {
 			t.Errorf("ParseName(%q) = %v, %v, want %q", spelled, name, err, want)
+		}
+	}
+}
+
+func TestParsePath(t *testing.T) {
+	for value, want := range map[string][]string{
+		`"$user", Public`: {"$user", "public"},
+		`"a,b"`:           {"a,b"},
+		`a,`:              nil,
+		`""`:              nil,
+	} {
+		got, ok := ParsePath(value)
+		if !slices.Equal(got, want) || ok != (want != nil) {
+			t.Errorf("ParsePath(%s) = %q, %t, want %q", value, got, ok, want)
 		}
 	}
 }
