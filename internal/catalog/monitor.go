@@ -32,8 +32,6 @@ var (
 	errClosed   = errors.New("querycache: the cache or the database is closed")
 )
 
-var schemaSlot = []version.Slot{version.Schema}
-
 // MonitorConfig is what a Monitor works with. Every field is required. The callbacks run on the
 // monitor's goroutine, so they must not wait for a check or close the monitor.
 type MonitorConfig struct {
@@ -136,7 +134,7 @@ func (m *Monitor) Close() {
 // It takes no lock and starts no check.
 func (m *Monitor) Current() *Snapshot {
 	v := m.verified.Load()
-	if v == nil || !m.config.Versions.Current(schemaSlot, v.stamp) {
+	if v == nil || !m.config.Versions.SchemaCurrent(v.stamp) {
 		return nil
 	}
 	return v.snapshot
@@ -287,7 +285,7 @@ func (m *Monitor) Query(ctx context.Context, sql string) ([][]string, error) {
 
 // blocked says why a check would be of no use now, or returns nil.
 func (m *Monitor) blocked() error {
-	if m.schemaPending() {
+	if m.config.Versions.SchemaPending() {
 		return errChanging
 	}
 	f := m.failure.Load()
@@ -296,8 +294,6 @@ func (m *Monitor) blocked() error {
 	}
 	return nil
 }
-
-func (m *Monitor) schemaPending() bool { return m.config.Versions.Pending(schemaSlot) }
 
 // wait returns nil when done is closed, or an error if ctx is done or the monitor is closed first.
 func (m *Monitor) wait(ctx context.Context, done <-chan struct{}) error {
@@ -332,7 +328,7 @@ func (m *Monitor) run() {
 			}
 			close(checked)
 		case <-ticker.C:
-			if !m.schemaPending() {
+			if !m.config.Versions.SchemaPending() {
 				m.check()
 			}
 		case <-m.ctx.Done():
@@ -377,7 +373,7 @@ func (m *Monitor) check() {
 // Changed bumps the Schema slot, so after it the new snapshot needs one more check to become current.
 func (m *Monitor) replace(old, snapshot *Snapshot) {
 	// A change that came through the cache has bumped the slot, and invalidated everything already.
-	announced := !m.config.Versions.Current(schemaSlot, m.lastStamp)
+	announced := !m.config.Versions.SchemaCurrent(m.lastStamp)
 	m.last.Store(snapshot)
 	m.config.Loaded()
 	if old == nil {

@@ -45,7 +45,7 @@ func (id *Identifier) Identify(ctx context.Context, b *Bound, sql string, args [
 	b.Statement = id.statement(sql)
 
 	// pgx takes the name of a statement that was prepared on the connection in place of a text.
-	if b.Statement.Shape.Unparsed() && pg != nil {
+	if !b.Statement.Shape.Parsed() && pg != nil {
 		if text, found := backend.PreparedAs(pg, sql); found {
 			b.Statement = id.planner.Statement(text)
 			b.Name = sql

@@ -82,9 +82,6 @@ func newShape(parsed *analysis.Statement) *Shape {
 // Size implements [providers.Entry].
 func (s *Shape) Size() int { return s.size }
 
-// Unparsed reports a text that could not be parsed.
-func (s *Shape) Unparsed() bool { return s.Count < 0 }
-
 // These statements have no text, and each has a FixedPlan.
 var (
 	// Commit and Rollback stand for the calls that end a transaction through the driver's API.

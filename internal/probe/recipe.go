@@ -16,10 +16,10 @@ type Recipe struct {
 	names, values []string
 }
 
-// NewRecipe returns the recipe of a session, with those of its unkeyed settings that a query reads.
-func NewRecipe(state *State, unkeyed []Setting) Recipe {
+// NewRecipe returns the recipe of a session, with those of its queried settings that a query reads.
+func NewRecipe(state *State, queried []Setting) Recipe {
 	var r Recipe
-	for _, setting := range unkeyed {
+	for _, setting := range queried {
 		if setting.Exists {
 			r.names = append(r.names, setting.Name)
 			r.values = append(r.values, setting.Value)

@@ -184,7 +184,7 @@ func (in *inquiry) beforeTransaction(ctx context.Context) error {
 // shows the plan to be for another session.
 func (in *inquiry) forKey(ctx context.Context, p *plan.Plan) error {
 	c := in.conn
-	// A connection that has not been made has its starting session, but none of the unkeyed settings.
+	// A connection that has not been made has its starting session, but none of the queried settings.
 	if c.Driver() != nil || len(p.Settings) > 0 {
 		if err := readyAsPlanned(ctx, c); err != nil {
 			return err

@@ -168,7 +168,7 @@ func (w *Write) didNothing(err error) bool {
 	if err == nil {
 		return false
 	}
-	if w.shape.Unparsed() && backend.RefusedByGrammar(err) {
+	if !w.shape.Parsed() && backend.RefusedByGrammar(err) {
 		return true
 	}
 	// A later statement of a text, or one in a procedure, is looked at only after the earlier ones have run.

@@ -1,6 +1,9 @@
 package session
 
-import "github.com/querycache/querycache/internal/probe"
+import (
+	"github.com/querycache/querycache/internal/analysis"
+	"github.com/querycache/querycache/internal/probe"
+)
 
 // A doubt is a set of things about a session that may differ from what the last probe said.
 type doubt uint8
@@ -21,13 +24,11 @@ const (
 	doubtAll = doubtSettings | doubtNames | doubtStrings | doubtLiterals
 )
 
-// anySetting is the name in an analysis.Set that may change any setting.
-const anySetting = ""
-
 // doubtOf returns what a change to a setting puts in doubt.
-func doubtOf(setting string) doubt {
+func doubtOf(set analysis.Set) doubt {
+	setting := set.Name
 	switch {
-	case setting == anySetting:
+	case set.OfAnySetting():
 		return doubtAll
 	case probe.ResolvesNames(setting):
 		return doubtSettings | doubtNames

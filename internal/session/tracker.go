@@ -21,8 +21,8 @@ type Tracker struct {
 	// state is the last probe, and names follows from it.
 	state *probe.State
 	names *catalog.Names
-	// unkeyed holds the settings that queries have read, for as long as their values are known.
-	unkeyed map[string]probe.Setting
+	// queried holds the settings that queries have read, for as long as their values are known.
+	queried map[string]probe.Setting
 
 	// snapshot is the ID of the last catalog that the session was used under, or zero if there was none.
 	snapshot uint64
@@ -50,7 +50,7 @@ func (t *Tracker) start(state *probe.State, snapshot *catalog.Snapshot) {
 	const exact = true
 	t.state = state
 	t.names = catalog.NewNames(state.Path, exact, state.Temps)
-	t.unkeyed = nil
+	t.queried = nil
 	t.lasting, t.local = 0, 0
 	t.loose = nil
 	t.transactionLocks = false
@@ -159,7 +159,7 @@ func (t *Tracker) Checkout() {
 func (t *Tracker) doubt(what doubt) {
 	temps := t.Names().Temps
 	t.lasting |= what
-	t.unkeyed = nil
+	t.queried = nil
 	t.loose = nil
 	if len(temps) > 0 {
 		t.loose = LooseNames(nil, temps) // They may still hide permanent tables.
@@ -172,7 +172,7 @@ func (t *Tracker) apply(change *catalog.Change, succeeded bool) {
 	path := before.Path
 	namesChange := change.TempsChange
 	for _, set := range change.Sets {
-		doubted := doubtOf(set.Name)
+		doubted := doubtOf(set)
 		if set.Name == analysis.Undo {
 			// Rolling back to a savepoint can only undo changes that are in doubt already.
 			doubted = (t.lasting | t.local) & doubtNames
@@ -190,7 +190,7 @@ func (t *Tracker) apply(change *catalog.Change, succeeded bool) {
 			t.lasting |= doubted
 			t.changedSinceCheckout = true
 		}
-		t.forgetSetting(set.Name)
+		t.forgetSetting(set)
 	}
 	if change.Locks {
 		t.locks = locksInDoubt
@@ -224,43 +224,43 @@ func (t *Tracker) endTransaction() {
 	}
 }
 
-// HasSettings reports whether the values of these unkeyed settings are known.
+// HasSettings reports whether the values of these queried settings are known.
 func (t *Tracker) HasSettings(names []string) bool {
 	for _, name := range names {
-		if _, ok := t.unkeyed[name]; !ok {
+		if _, ok := t.queried[name]; !ok {
 			return false
 		}
 	}
 	return true
 }
 
-// RecordSettings records what the server has said of some unkeyed settings.
+// RecordSettings records what the server has said of some queried settings.
 func (t *Tracker) RecordSettings(settings []probe.Setting) {
-	if t.unkeyed == nil {
-		t.unkeyed = map[string]probe.Setting{}
+	if t.queried == nil {
+		t.queried = map[string]probe.Setting{}
 	}
 	for _, setting := range settings {
-		t.unkeyed[setting.Name] = setting
+		t.queried[setting.Name] = setting
 	}
 }
 
-// ForgetMissingSettings forgets which unkeyed settings did not exist. A function's SET clause leaves
+// ForgetMissingSettings forgets which queried settings did not exist. A function's SET clause leaves
 // an empty value behind in a setting that had none.
 func (t *Tracker) ForgetMissingSettings() {
-	maps.DeleteFunc(t.unkeyed, func(_ string, s probe.Setting) bool { return !s.Exists })
+	maps.DeleteFunc(t.queried, func(_ string, s probe.Setting) bool { return !s.Exists })
 }
 
-// forgetSetting forgets the unkeyed settings that a change to this one may reach. The server's own
+// forgetSetting forgets the queried settings that a change to this one may reach. The server's own
 // have old names, such as sort_mem for work_mem, and some follow others. A custom one stands alone.
-func (t *Tracker) forgetSetting(name string) {
+func (t *Tracker) forgetSetting(set analysis.Set) {
 	isCustom := func(name string) bool { return strings.Contains(name, ".") }
 	switch {
-	case name == anySetting:
-		t.unkeyed = nil
-	case isCustom(name):
-		delete(t.unkeyed, name)
-	case name != analysis.Undo:
-		maps.DeleteFunc(t.unkeyed, func(other string, _ probe.Setting) bool { return !isCustom(other) })
+	case set.OfAnySetting():
+		t.queried = nil
+	case isCustom(set.Name):
+		delete(t.queried, set.Name)
+	case set.Name != analysis.Undo:
+		maps.DeleteFunc(t.queried, func(other string, _ probe.Setting) bool { return !isCustom(other) })
 	}
 }
 
@@ -291,10 +291,10 @@ func (t *Tracker) HiddenState() (reason string) {
 // session is Known under a current catalog.
 func (t *Tracker) KeyPrefix() *[sha256.Size]byte { return &t.keyPrefix }
 
-// AppendSettings appends to a key the values of unkeyed settings, which the tracker must have.
+// AppendSettings appends to a key the values of queried settings, which the tracker must have.
 func (t *Tracker) AppendSettings(key []byte, names []string) []byte {
 	for _, name := range names {
-		setting := t.unkeyed[name]
+		setting := t.queried[name]
 		if !setting.Exists {
 			key = append(key, 0)
 			continue
@@ -306,11 +306,11 @@ func (t *Tracker) AppendSettings(key []byte, names []string) []byte {
 	return key
 }
 
-// Recipe says how to copy a Known session, with unkeyed settings that the tracker must have.
+// Recipe says how to copy a Known session, with queried settings that the tracker must have.
 func (t *Tracker) Recipe(names []string) probe.Recipe {
 	settings := make([]probe.Setting, len(names))
 	for i, name := range names {
-		settings[i] = t.unkeyed[name]
+		settings[i] = t.queried[name]
 	}
 	return probe.NewRecipe(t.state, settings)
 }
