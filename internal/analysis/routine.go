@@ -115,8 +115,14 @@ func (b bodyReader) readVariableType(declared string) {
 	if declared == "UNKNOWN" || strings.Contains(declared, "%") {
 		return
 	}
+	// An array of d is spelled d[], d[3] or d ARRAY.
+	tokens := codeTokens(declared)
+	suffix, isArray := tokens.index("[", "array")
+	if isArray {
+		declared = strings.TrimSpace(declared[:tokens[suffix].start])
+	}
 	if name, err := ParseName(declared); err == nil {
-		b.facts.Casts = append(b.facts.Casts, Cast{Type: name})
+		b.facts.Casts = append(b.facts.Casts, Cast{Type: name, Array: isArray})
 	}
 }
 

@@ -42,9 +42,7 @@ func (r *resolver) writeRelation(rel *relation, write analysis.Write, sc scope) 
 	if write.Op.Has(analysis.Insert | analysis.Update) {
 		r.followNewRows(rel, sc)
 	}
-	if r.writes.count(rel) == 1 {
-		r.followPolicies(rel, sc)
-	}
+	r.followPolicies(rel, sc)
 	for _, rule := range rel.rules {
 		if rule.on.Has(write.Op) {
 			r.followFacts(rule.facts, sc.inside("a rule on", rel.name))

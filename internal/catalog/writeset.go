@@ -43,9 +43,6 @@ func newWriteSet(snapshot *Snapshot) writeSet {
 
 func (s *writeSet) isEmpty() bool { return len(s.byRelation) == 0 }
 
-// count returns the number of different writes of a relation so far.
-func (s *writeSet) count(rel *relation) int { return len(s.byRelation[rel]) }
-
 // add notes a write, and reports whether it is new. That ends the walk round triggers that fire each other.
 func (s *writeSet) add(rel *relation, write analysis.Write, sc scope) (added bool) {
 	scoped := scopedWrite{Write: write, path: sc.path, exact: sc.exact}
