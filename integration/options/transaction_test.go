@@ -39,6 +39,7 @@ func TestInTransactions(t *testing.T) {
 
 		fx.Ask(harness.ReadT).On(beginOn(fx, sql.LevelReadCommitted)).Hits("uncommitted")
 		fx.Ask(harness.ReadT).On(fx.Pinned(`BEGIN`)).Hits("uncommitted")
+		fx.Ask(harness.ReadT).On(fx.Pinned(`BEGIN /* querycache: skip-invalidation */`)).Hits("uncommitted")
 	}, querycache.InTransactions(true))
 }
 

@@ -20,14 +20,15 @@ type Plan struct {
 	*catalog.Effects
 	// Key is zero in a fixed plan and in a guess.
 	Key Key
-	// Parsed is what was resolved: the shape, with the statements that it EXECUTEs.
-	Parsed *analysis.Statement
 	// Tables are the sorted names of what it writes or, if it writes nothing, of what it reads.
 	Tables []string
 	// ReadOnly reports that it changes nothing: no table, not the session, not the transaction.
 	ReadOnly bool
 	// Guessed reports that it was made without a current catalog, and so is to be reviewed.
 	Guessed bool
+	// ToReview is what a guess was made from: the shape, with the statements that it EXECUTEs.
+	// Other plans are remembered, and must not keep a parse alive that their size does not count.
+	ToReview *analysis.Statement
 
 	// Ruling is the answer of Config.Rule, if its result can be cached at all.
 	Ruling Ruling
@@ -58,7 +59,7 @@ func newPlan(parsed *analysis.Statement, effects *catalog.Effects) *Plan {
 	changesSession := !effects.Change.None() || changesPrepared
 	changesTransaction := parsed.Control != analysis.Stay
 
-	p := &Plan{Effects: effects, Parsed: parsed, ReadOnly: !writes && !changesSession && !changesTransaction}
+	p := &Plan{Effects: effects, ReadOnly: !writes && !changesSession && !changesTransaction}
 	if writes {
 		p.Tables = TableNames(effects.Writes)
 	} else {

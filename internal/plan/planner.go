@@ -166,6 +166,7 @@ func (p *Planner) Guess(s *Statement, last *catalog.Snapshot, in Session, cause 
 	}
 	plan := newPlan(parsed, catalog.Guess(last, parsed, in.Names, p.config.Declarations, cause))
 	plan.Guessed = true
+	plan.ToReview = parsed
 	// Even a plain read takes the write path, which keeps it for review at the end of its transaction.
 	plan.ReadOnly = false
 	return plan

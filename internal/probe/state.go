@@ -1,5 +1,5 @@
 // Package probe asks the server about a session: its role, settings and temporary tables, its
-// advisory locks, and whether it is in a transaction. Each function is one or two lookups on the
+// advisory locks, and whether it is in a transaction. Each function makes its lookups on the
 // connection that it is given.
 //
 // The package holds no state, and imports only package backend. What is known of a session between

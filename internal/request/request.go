@@ -63,7 +63,7 @@ func (r *Request) StartControl(statement *plan.Statement) {
 	r.Bound = plan.Bound{Statement: statement, Plan: statement.Shape.FixedPlan}
 }
 
-// Finish lets go of the call, so that an idle connection keeps no arguments alive.
+// Finish lets go of the call, so that an idle connection does not keep the caller's arguments alive.
 func (r *Request) Finish() {
 	r.call = nil
 	r.sql, r.args = "", nil

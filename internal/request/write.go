@@ -77,7 +77,8 @@ func (w *Write) Before(ctx context.Context, r *Request, options WriteOptions) er
 func (w *Write) gather(r *Request, skipInvalidation bool) {
 	p, writes := w.plan, &w.conn.Writes
 	invalidates := len(p.Invalidates) > 0
-	if skipInvalidation && p.Everything == "" {
+	skipped := skipInvalidation && p.Everything == ""
+	if invalidates && skipped {
 		writes.Skip()
 	} else if invalidates {
 		write := commit.Write{ByTable: p.Invalidates, PerTable: w.env.PerTable, Tables: p.Tables, Snapshot: p.Key.Snapshot, Everything: p.Everything}
@@ -87,7 +88,7 @@ func (w *Write) gather(r *Request, skipInvalidation bool) {
 		writes.Add(write)
 	}
 	if p.Guessed {
-		writes.AddGuess(commit.Guess{Statement: p.Parsed, Names: w.conn.Session.Tracker.Names(), TakenForRead: !invalidates})
+		writes.AddGuess(commit.Guess{Statement: p.ToReview, Names: w.conn.Session.Tracker.Names(), TakenForRead: !invalidates})
 	}
 }
 

@@ -75,7 +75,7 @@ var builtinTypes = sync.Pool{New: func() any { return pgtype.NewMap() }}
 // scanWithPgx has pgx scan a value, with the type map that it would have used.
 func (r *rows) scanWithPgx(typeName string, value driver.Value, dest any) error {
 	conn := r.conn.lazy
-	if conn.Driver() == nil {
+	if backend.Pgx(conn.Driver()) == nil {
 		types, _ := builtinTypes.Get().(*pgtype.Map)
 		defer builtinTypes.Put(types)
 		oid, known := typeOID(types, typeName)
@@ -87,7 +87,11 @@ func (r *rows) scanWithPgx(typeName string, value driver.Value, dest any) error 
 			return err
 		}
 	}
-	types := backend.Pgx(conn.Driver()).TypeMap()
+	pg := backend.Pgx(conn.Driver())
+	if pg == nil {
+		return errors.New("querycache: only pgx can scan into this destination, and the connection is not pgx's: wrap a connector of one kind")
+	}
+	types := pg.TypeMap()
 	oid, _ := typeOID(types, typeName)
 	return scanAs(types, oid, value, dest)
 }
