@@ -11,6 +11,7 @@
 //	redis        several instances, strict mode, faults, and the soak test
 //	walfollow    following the write-ahead log
 //	clients      GORM, sqlx, ent, bun, sqlc, lib/pq, otelsql and PgBouncer
+//	compat       this version beside the released ones
 //	install      getting the module as a user would
 //	bench        the command behind "make bench"
 package integration

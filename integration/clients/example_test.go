@@ -36,6 +36,7 @@ func Example() {
 	db := sql.OpenDB(cache.Connector(stdlib.GetConnector(*config)))
 	defer db.Close()
 
+	awaitCatalog(ctx, db)
 	readTwice(ctx, cache, db)
 	// Output: Austen: misses=1 hits=1
 }
@@ -187,10 +188,21 @@ func exampleDatabase() string {
 	return name
 }
 
+// exampleCache waits long for the catalog. On a busy machine the default wait could run out, and
+// the reads would pass the cache by.
 func exampleCache() *querycache.Cache {
-	cache, err := querycache.New(querycache.Config{})
+	cache, err := querycache.New(querycache.Config{CatalogWait: harness.LongTimeout})
 	check(err)
 	return cache
+}
+
+// awaitCatalog does the same for a cache with the default wait. Explain waits as long as it takes.
+func awaitCatalog(ctx context.Context, db *sql.DB) {
+	conn, err := db.Conn(ctx)
+	check(err)
+	defer conn.Close()
+	_, err = querycache.Explain(ctx, conn, `SELECT name FROM authors`)
+	check(err)
 }
 
 // exampleSetup does what the first example shows.

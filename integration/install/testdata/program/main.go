@@ -6,16 +6,16 @@ import (
 	"fmt"
 	"log"
 	"os"
+	"time"
 
 	"github.com/jackc/pgx/v5/stdlib"
 
 	"github.com/querycache/querycache"
-	// It embeds a script, which must be in the module too.
 	_ "github.com/querycache/querycache/providers/redisstore"
 )
 
 func main() {
-	cache, err := querycache.New(querycache.Config{Policy: querycache.CacheAll()})
+	cache, err := querycache.New(querycache.Config{Policy: querycache.CacheAll(), CatalogWait: time.Minute})
 	check(err)
 	defer cache.Close()
 	sql.Register("cached", cache.Driver(stdlib.GetDefaultDriver()))
