@@ -17,9 +17,10 @@ test:
 	@scripts/install.sh cc postgres redis pgbouncer git
 	@# What the parts have in common is compiled first, or each of them would compile it.
 	go -C integration build -race ./harness
-	@$(MAKE) --no-print-directory --keep-going --jobs=3 test-root test-scenarios test-integration
+	@$(MAKE) --no-print-directory --keep-going --jobs=2 test-scenarios test-root test-integration
 
-# The parts of make test. The scenarios keep the processor busy while other tests wait for timeouts.
+# The parts of make test. The scenarios take longest, and run beside the other two in turn. That keeps
+# the processor busy while other tests wait for timeouts.
 test-root:
 	$(RACE_ENV) go test $(RACE_FLAGS) ./...
 test-scenarios:
