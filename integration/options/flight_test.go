@@ -1,3 +1,4 @@
+//nolint:rowserrcheck // harness.Observe checks rows.Err, which the linter cannot see from here
 package options
 
 import (
@@ -160,7 +161,7 @@ func TestWaitersDoNotDependOnTheLeadersPace(t *testing.T) {
 		fx := d.Fixture(t, config)
 		sending := fx.Tracer.HoldBefore(t, query)
 		leader := harness.InBackground(t, func() func() harness.Observation {
-			rows, err := fx.Query(query) //nolint:rowserrcheck // observe checks it
+			rows, err := fx.Query(query)
 			return func() harness.Observation { return harness.Observe(rows, err) }
 		})
 		sending.Await()

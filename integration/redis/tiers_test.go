@@ -1,3 +1,4 @@
+//nolint:rowserrcheck // harness.Observe checks rows.Err, which the linter cannot see from here
 package redis
 
 import (
