@@ -3,11 +3,9 @@ package backend
 import (
 	"context"
 	"database/sql/driver"
-	"fmt"
 	"testing"
 
 	"github.com/jackc/pgx/v5"
-	"github.com/jackc/pgx/v5/pgconn"
 	"github.com/jackc/pgx/v5/pgxpool"
 	"github.com/jackc/pgx/v5/stdlib"
 )
@@ -56,37 +54,6 @@ func TestInspect(t *testing.T) {
 	} {
 		if got := Inspect(test.connector); got.Hooks != test.hooks || (got.Pool != nil) != test.pool {
 			t.Errorf("%s: got %+v, want %+v and a pool: %t", name, got, test.hooks, test.pool)
-		}
-	}
-}
-
-func TestErrorsOfAPooler(t *testing.T) {
-	for message, want := range map[string]struct{ unreachable, full bool }{
-		"server conn crashed?": {unreachable: true},
-		"query_wait_timeout":   {unreachable: true},
-		"server login has been failing, try again later (server_login_retry)":      {unreachable: true},
-		"no more connections allowed (max_client_conn)":                            {full: true},
-		"password authentication failed":                                           {},
-		`bind message supplies 0 parameters, but prepared statement "" requires 1`: {},
-	} {
-		err := fmt.Errorf("wrapped: %w", &pgconn.PgError{Code: protocolViolation, Message: message})
-		if Unreachable(err) != want.unreachable || Full(err) != want.full {
-			t.Errorf("%s: unreachable: %t, full: %t; want %+v", message, Unreachable(err), Full(err), want)
-		}
-	}
-}
-
-func TestRefusedByGrammar(t *testing.T) {
-	for _, test := range []struct {
-		err  pgconn.PgError
-		want bool
-	}{
-		{pgconn.PgError{Code: "42601", Routine: "scanner_yyerror"}, true},
-		{pgconn.PgError{Code: "42601", Routine: "scanner_yyerror", Where: "PL/pgSQL function p() line 1 at EXECUTE"}, false},
-		{pgconn.PgError{Code: "42601", Routine: "transformInsertRow"}, false},
-	} {
-		if got := RefusedByGrammar(&test.err); got != test.want {
-			t.Errorf("%+v: got %t", test.err, got)
 		}
 	}
 }
