@@ -68,7 +68,7 @@ func TestANameThatPgxHasPreparedStandsForItsTextOnThatConnection(t *testing.T) {
 	dbtest.Equal(t, "has the hash of the bare text", b.Hash() == b.Statement.Hash, false)
 
 	id.Identify(t.Context(), &b, "clear", nil, dbtest.Connect(t).Conn())
-	dbtest.Equal(t, "Unparsed on another connection", b.Statement.Shape.Unparsed(), true)
+	dbtest.Equal(t, "Parsed on another connection", b.Statement.Shape.Parsed(), false)
 	dbtest.Equal(t, "Name on another connection", b.Name, "")
 }
 

@@ -1,7 +1,10 @@
 package plan
 
 import (
+	"runtime"
+	"strings"
 	"testing"
+	"weak"
 
 	"github.com/querycache/querycache/internal/analysis"
 	"github.com/querycache/querycache/internal/catalog"
@@ -28,6 +31,18 @@ func TestTextsWhoseLiteralsNameSettingsShareNoPlan(t *testing.T) {
 		s := planner.Statement("SELECT current_setting('" + setting + "')")
 		dbtest.Equal(t, "Settings", planner.Plan(s, snapshot, onPath("public")).Settings, []string{setting})
 	}
+}
+
+func TestAPlanKeepsNoParseAlive(t *testing.T) {
+	planner := NewPlanner(testConfig())
+	// The text is too long to be remembered, and its shape is not shared, so only the plan is kept.
+	s := planner.Statement("SELECT current_setting('app.tenant') FROM orders" + strings.Repeat(" ", maxRemembered))
+	parse := weak.Make(s.Shape.Statement)
+	plan := planner.Plan(s, loadSnapshot(t), onPath("public"))
+	runtime.GC()
+	dbtest.Equal(t, "the parse is freed", parse.Value() == nil, true)
+	runtime.KeepAlive(plan)
+	runtime.KeepAlive(planner)
 }
 
 func TestAPlanIsNotSharedAcrossSearchPaths(t *testing.T) {

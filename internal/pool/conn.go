@@ -159,14 +159,13 @@ func (c *Conn) Ready(ctx context.Context) (newSession bool, err error) {
 		ctx = backend.WithValues(ctx, c.checkout)
 	}
 	// A pgxpool may hand out one dead connection after another, so a new one is checked too.
-	for {
-		if c.inner != nil && c.revive(ctx) {
-			break
-		}
+	alive := c.inner != nil && c.revive(ctx)
+	for !alive {
 		if err := c.open(ctx); err != nil {
 			return false, err
 		}
 		newSession = true
+		alive = c.revive(ctx)
 	}
 	if c.unconfirmed {
 		c.Session.Tracker.Forget()

@@ -33,7 +33,7 @@ func TestAResetIsPutOffUntilTheServerIsNeededAndKeepsItsValues(t *testing.T) {
 
 	dbtest.Equal(t, "a new session", renewed(t, c), false)
 	server.expect(t, "reset 1 for acme")
-	dbtest.NoError(t, c.Ready(t.Context()))
+	ready(t, c)
 	server.expect(t)
 }
 
@@ -110,7 +110,7 @@ func TestAConnectionThatHasServedOnlyHitsForAWhileIsPinged(t *testing.T) {
 
 				began := time.Now()
 				dbtest.NoError(t, c.Reset(t.Context()))
-				dbtest.NoError(t, c.Ready(t.Context()))
+				ready(t, c)
 				dbtest.Equal(t, "the wait", time.Since(began), test.took)
 				server.expect(t, test.calls...)
 			})

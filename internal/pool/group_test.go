@@ -32,7 +32,7 @@ func TestAFullServerIsTriedAgainOnlyWhileRoomMayBeComing(t *testing.T) {
 		p := newGroup(t).Open(server, nil)
 		timeToFail := func() time.Duration {
 			began := time.Now()
-			_, err := p.Connect(t.Context())
+			_, err := p.NewConn(t.Context())
 			dbtest.ErrorIs(t, err, errFull)
 			return time.Since(began)
 		}

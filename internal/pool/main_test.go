@@ -39,16 +39,22 @@ func newGroup(t *testing.T) *Group {
 // connect returns a connection that is closed with the test.
 func connect(t *testing.T, p *Pool) *Conn {
 	t.Helper()
-	c, err := p.Connect(t.Context())
+	c, err := p.NewConn(t.Context())
 	dbtest.NoError(t, err)
 	t.Cleanup(func() { c.Close() })
 	return c
 }
 
+// ready does what c has put off.
+func ready(t *testing.T, c *Conn) {
+	t.Helper()
+	renewed(t, c)
+}
+
 // renewed does what c has put off, and reports whether that may have begun a new session.
 func renewed(t *testing.T, c *Conn) bool {
 	t.Helper()
-	newSession, err := c.Connect(t.Context())
+	newSession, err := c.Ready(t.Context())
 	dbtest.NoError(t, err)
 	return newSession
 }
@@ -63,7 +69,7 @@ func awaitCatalog(t *testing.T, p *Pool) *catalog.Snapshot {
 // runAndProbe runs statements on the real server, and then probes the session as package request would.
 func runAndProbe(t *testing.T, c *Conn, statements ...string) {
 	t.Helper()
-	dbtest.NoError(t, c.Ready(t.Context()))
+	ready(t, c)
 	dbtest.Exec(t, c.Driver().(driver.ExecerContext), statements...)
 	state, err := probe.Session(t.Context(), c.Driver())
 	dbtest.NoError(t, err)

@@ -165,7 +165,7 @@ func (p *Pool) connectForCatalog(ctx context.Context) (driver.Conn, error) {
 
 var errUnchecked = errors.New("querycache: the driver may run all statements in one transaction")
 
-// LookupsSafe reports whether CheckLookups has returned nil.
+// LookupsSafe reports that the pool's connections are known not to start inside a transaction.
 func (p *Pool) LookupsSafe() bool { return p.lookupsSafe.Load() }
 
 // CheckLookups returns nil if the cache may make lookups on the pool's connections, because they do

@@ -5,7 +5,6 @@ import (
 	"testing/synctest"
 	"time"
 
-	"github.com/querycache/querycache/internal/dbtest"
 	"github.com/querycache/querycache/internal/probe"
 )
 
@@ -14,7 +13,7 @@ func loadInBackground(t *testing.T, p *Pool, recipeID string) {
 	t.Helper()
 	recipe := &probe.Recipe{ID: recipeID}
 	c := p.Spare(t.Context(), recipe)
-	dbtest.NoError(t, c.Ready(t.Context()))
+	ready(t, c)
 	p.KeepSpare(c, recipe)
 }
 

@@ -18,7 +18,7 @@ func borrow(t *testing.T) (*Conn, *catalog.Snapshot) {
 	dbtest.NoError(t, err)
 	t.Cleanup(pgxPool.Close)
 	p := newGroup(t).Open(stdlib.GetPoolConnector(pgxPool), nil)
-	c, err := p.Connect(t.Context())
+	c, err := p.NewConn(t.Context())
 	dbtest.NoError(t, err)
 	return c, awaitCatalog(t, p)
 }

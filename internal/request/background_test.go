@@ -20,8 +20,8 @@ func countRows(t *testing.T, query tiers.Detached) (rows int, err error) {
 		if err != nil {
 			return
 		}
-		stream, sendErr := source.Send(ctx, result.WholeResult)
-		dbtest.NoError(t, sendErr)
+		dbtest.NoError(t, source.Send(ctx))
+		stream := source.ReadAhead(result.WholeResult)
 		rows, err = stream.Rows().Len(), stream.Err()
 	})
 	return rows, err

@@ -121,7 +121,7 @@ type client struct {
 // connect returns a client that has run the statements. Without any, its connection may be put off.
 func (f *fixture) connect(statements ...string) *client {
 	f.t.Helper()
-	conn, err := f.pool.Connect(f.t.Context())
+	conn, err := f.pool.NewConn(f.t.Context())
 	dbtest.NoError(f.t, err)
 	f.t.Cleanup(func() { conn.Close() })
 	r := New(f.env, conn)
@@ -187,11 +187,12 @@ func (c *client) whyNotCached(sql string, args ...any) (reason string) {
 // begin resolves a statement without rows, and begins its Write.
 func (c *client) begin(sql string, options WriteOptions) (*Write, error) {
 	c.t.Helper()
-	dbtest.NoError(c.t, c.conn.Ready(c.t.Context()))
+	_, notReady := c.conn.Ready(c.t.Context())
+	dbtest.NoError(c.t, notReady)
 	c.request.Start(&execCall{sql: sql})
 	dbtest.NoError(c.t, c.request.Resolve(c.t.Context()))
 	w := new(Write)
-	return w, w.Begin(c.t.Context(), c.request, options)
+	return w, w.Before(c.t.Context(), c.request, options)
 }
 
 // exec takes a statement down the write path.

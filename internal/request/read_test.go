@@ -48,7 +48,7 @@ func TestAKeyNeedsNoConnectionAndSurvivesItsMaking(t *testing.T) {
 	want, c := f.connect().key(readOrders), f.connect()
 	dbtest.Equal(t, "the same key", c.key(readOrders) == want, true)
 	dbtest.Equal(t, "the driver's connection", c.conn.Driver(), nil)
-	_, err := c.read.Connect(t.Context())
+	_, err := c.read.Ready(t.Context())
 	dbtest.NoError(t, err)
 	dbtest.NoError(t, c.load())
 }
@@ -61,7 +61,7 @@ func TestAKeyIsGivenUpIfTheNewConnectionStartsInAnotherSession(t *testing.T) {
 
 	outside := dbtest.Connect(t, "ALTER ROLE postgres SET timezone = 'Asia/Tokyo'")
 	defer dbtest.Exec(t, outside, "ALTER ROLE postgres RESET timezone")
-	_, err := c.read.Connect(t.Context())
+	_, err := c.read.Ready(t.Context())
 	dbtest.ErrorIs(t, err, ErrReplan)
 }
 

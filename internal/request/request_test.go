@@ -11,11 +11,10 @@ import (
 
 // load sends the query that has been resolved, and reads its rows.
 func (c *client) load() error {
-	stream, err := c.read.Send(c.t.Context(), result.WholeResult)
-	if err != nil {
+	if err := c.read.Send(c.t.Context()); err != nil {
 		return err
 	}
-	return stream.Err()
+	return c.read.ReadAhead(result.WholeResult).Err()
 }
 
 // prepare prepares a statement as the program would.

@@ -45,7 +45,7 @@ func TestAWriteWithRowsIsOverBeforeTheCallerReadsThem(t *testing.T) {
 	// It returns no row, so however slow the machine is, its rows cannot be taken for slow ones.
 	query := c.resolve("DELETE FROM orders WHERE id = 0 RETURNING id")
 	var w Write
-	dbtest.NoError(t, w.Begin(t.Context(), c.request, WriteOptions{}))
+	dbtest.NoError(t, w.Before(t.Context(), c.request, WriteOptions{}))
 	dbtest.NoError(t, w.Query(t.Context(), c.request, query))
 	dbtest.Equal(t, "the entry", entry(), invalidated)
 }
@@ -121,7 +121,7 @@ func TestAWriteIsInvalidatedAfterAPanicWhichGoesOn(t *testing.T) {
 		c.request.StartQuery(query)
 		dbtest.NoError(t, c.request.Resolve(t.Context()))
 		var w Write
-		dbtest.NoError(t, w.Begin(t.Context(), c.request, WriteOptions{}))
+		dbtest.NoError(t, w.Before(t.Context(), c.request, WriteOptions{}))
 		func() {
 			defer func() { dbtest.Equal(t, name+": the panic", recover(), "bug") }()
 			t.Errorf("%s returned %v", name, send(&w, query))

@@ -17,8 +17,9 @@ const (
 	doubtStrings
 	// doubtLiterals is for probe.State.Literals.
 	doubtLiterals
-	// doubtGrammar is for probe.State.Grammar. Its settings are so rarely changed that only a
-	// statement that names one puts it in doubt. That is why doubtAll leaves it out.
+	// doubtGrammar is for probe.State.Grammar. Only a statement that names one of its settings puts
+	// it in doubt, and doubtAll leaves it out. They are changed very rarely, and doubting them after
+	// every RESET ALL or unknown function would make all that is prepared then private for good.
 	doubtGrammar
 
 	doubtAll = doubtSettings | doubtNames | doubtStrings | doubtLiterals

@@ -61,8 +61,9 @@ func (t *Transaction) Followed() Status { return t.status }
 // ConfirmOpen notes that the server has been asked, and is in a transaction.
 func (t *Transaction) ConfirmOpen() { t.status = Open }
 
-// SeesCommittedRows reports a transaction that is known to be READ COMMITTED and not to have failed.
-// Its queries get the same rows as they would outside it, apart from its own writes.
+// SeesCommittedRows reports a transaction that began as READ COMMITTED and has not failed. Its queries
+// get the same rows as they would outside it, apart from its own writes. A later SET TRANSACTION does
+// not show here: it puts the Tracker in doubt, which keeps queries from being cached too.
 func (t *Transaction) SeesCommittedRows() bool {
 	return t.readCommitted && t.reporter != nil && t.reporter.TxStatus() == 'T' && !t.reporter.IsClosed()
 }
@@ -78,7 +79,7 @@ type Step struct {
 }
 
 // Follow notes what a statement did. It reports whether the work so far is over, by a commit or a
-// rollback. The caller must then call Session.EndTransaction.
+// rollback. The caller must then call Session.EndTransaction, as pool.Conn.EndTransaction does.
 func (t *Transaction) Follow(step Step) (ended bool) {
 	s := step.Statement
 	if s.Control == analysis.Stay {
