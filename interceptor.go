@@ -6,6 +6,7 @@ import (
 	"errors"
 
 	"github.com/querycache/querycache/internal/adapter"
+	"github.com/querycache/querycache/internal/event"
 	"github.com/querycache/querycache/internal/option"
 	"github.com/querycache/querycache/internal/plan"
 	"github.com/querycache/querycache/internal/pool"
@@ -108,7 +109,8 @@ func (i *interceptor) readyToBypass(ctx context.Context, reason string) error {
 	if err := i.request.Ready(ctx); err != nil {
 		return err
 	}
-	subject := i.request.Subject(callerOf(ctx).observed())
+	var subject event.Subject
+	i.request.Describe(&subject, callerOf(ctx).observed())
 	i.cache.events.Bypassed(ctx, &subject, reason)
 	return nil
 }

@@ -81,7 +81,7 @@ func (rd *Read) Key(ctx context.Context, wishes *Wishes) (reason string, err err
 	}
 	rd.scope = wishes.Scope
 	q.ForceReload = wishes.ForceReload
-	q.Subject = r.Subject(wishes.Observed)
+	r.Describe(&q.Subject, wishes.Observed)
 	q.TableSlots = r.Plan.Dependencies
 	q.Extra = nil
 	for _, list := range wishes.Lists {

@@ -141,9 +141,12 @@ func (r *Request) BeforeTransaction(ctx context.Context) error {
 	return in.beforeTransaction(ctx)
 }
 
-// Subject returns what the call's events are about.
-func (r *Request) Subject(observed bool) event.Subject {
-	return event.Subject{SQL: r.Statement.Text.Shape, Tables: r.Plan.Tables, Counter: r.Plan.Counter, Observed: observed}
+// Describe makes the call the subject of events.
+func (r *Request) Describe(s *event.Subject, observed bool) {
+	s.SQL = r.Statement.Text.Shape
+	s.Tables = r.Plan.Tables
+	s.Counter = r.Plan.Counter
+	s.Observed = observed
 }
 
 // Ready does what the connection has put off, for a call that has been resolved. It returns

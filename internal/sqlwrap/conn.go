@@ -39,14 +39,18 @@ func Unwrap(driverConn any) adapter.Interceptor {
 
 // QueryContext implements [driver.QueryerContext].
 func (c *conn) QueryContext(ctx context.Context, sql string, args []driver.NamedValue) (driver.Rows, error) {
-	return c.runQuery(ctx, call{sql: sql, args: args})
+	return c.runQuery(ctx, nil, sql, args)
 }
 
-func (c *conn) runQuery(ctx context.Context, what call) (driver.Rows, error) {
-	c.query = query{call: what, conn: c, ctx: ctx}
-	err := c.interceptor.Query(ctx, &c.query)
-	answer := c.query.answer
-	c.query = query{}
+// runQuery runs a text or, if s is not nil, a prepared statement.
+func (c *conn) runQuery(ctx context.Context, s *stmt, sql string, args []driver.NamedValue) (driver.Rows, error) {
+	// The fields are set one by one, since copying a whole struct here shows in the time of a hit.
+	q := &c.query
+	q.sql, q.args, q.stmt = sql, args, s
+	q.conn, q.ctx = c, ctx
+	err := c.interceptor.Query(ctx, q)
+	answer := q.answer
+	*q = query{}
 	if err != nil {
 		return nil, err
 	}
@@ -55,11 +59,12 @@ func (c *conn) runQuery(ctx context.Context, what call) (driver.Rows, error) {
 
 // ExecContext implements [driver.ExecerContext].
 func (c *conn) ExecContext(ctx context.Context, sql string, args []driver.NamedValue) (driver.Result, error) {
-	return c.runExec(ctx, call{sql: sql, args: args})
+	return c.runExec(ctx, nil, sql, args)
 }
 
-func (c *conn) runExec(ctx context.Context, what call) (driver.Result, error) {
-	c.exec = exec{call: what}
+// runExec is like runQuery.
+func (c *conn) runExec(ctx context.Context, s *stmt, sql string, args []driver.NamedValue) (driver.Result, error) {
+	c.exec = exec{call: call{sql: sql, args: args, stmt: s}}
 	err := c.interceptor.Exec(ctx, &c.exec)
 	answer := c.exec.answer
 	c.exec = exec{}

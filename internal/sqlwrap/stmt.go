@@ -75,12 +75,12 @@ func (s *stmt) CheckNamedValue(value *driver.NamedValue) error {
 
 // QueryContext implements [driver.StmtQueryContext].
 func (s *stmt) QueryContext(ctx context.Context, args []driver.NamedValue) (driver.Rows, error) {
-	return s.conn.runQuery(ctx, call{sql: s.sql, args: args, stmt: s})
+	return s.conn.runQuery(ctx, s, s.sql, args)
 }
 
 // ExecContext implements [driver.StmtExecContext].
 func (s *stmt) ExecContext(ctx context.Context, args []driver.NamedValue) (driver.Result, error) {
-	return s.conn.runExec(ctx, call{sql: s.sql, args: args, stmt: s})
+	return s.conn.runExec(ctx, s, s.sql, args)
 }
 
 // Query implements [driver.Stmt].

@@ -78,20 +78,12 @@ func (b *background) lead(j *job, q Query, f *flight) bool {
 		defer t.flights.abandon(f)
 		l := leader{tiers: t, query: &q, source: source, flight: f, inBackground: true}
 		if err == nil {
-			err = discard(l.lead(ctx))
+			err = l.leadUnread(ctx)
 		} else if t.config.Classify(err).unavailable() {
 			l.fail(ctx, outcome{err: err})
 		}
 		b.report(ctx, &q, err)
 	})
-}
-
-// discard closes an answer that no caller gets, and returns its error.
-func discard(answer Answer, err error) error {
-	if err != nil || answer.Stream == nil {
-		return err
-	}
-	return answer.Stream.Close()
 }
 
 // report tells of the end of a load in the background, unless a caller who waited for it does.

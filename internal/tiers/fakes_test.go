@@ -118,7 +118,11 @@ type fakeSource struct {
 	*fakeDatabase
 	// answer is the reply as it was when the query was sent.
 	answer reply
+	// stream is what ReadAhead has returned.
+	stream *fakeStream
 }
+
+func (s *fakeSource) lastStream() *fakeStream { return s.stream }
 
 func (db *fakeDatabase) source() *fakeSource { return &fakeSource{fakeDatabase: db} }
 
@@ -137,7 +141,8 @@ func (s *fakeSource) ReadAhead(pace result.Pace) result.Stream {
 	if pace != result.FirstPacket && state == result.Paused {
 		state = result.Ended
 	}
-	return &fakeStream{rows: &fakeRows{s.answer.rows}, state: state, err: s.answer.streamErr}
+	s.stream = &fakeStream{rows: &fakeRows{s.answer.rows}, state: state, err: s.answer.streamErr}
+	return s.stream
 }
 
 func (*fakeDatabase) Decode(b []byte, _ int) (result.Rows, error) { return &fakeRows{string(b)}, nil }
@@ -150,13 +155,13 @@ func (db *fakeDatabase) Run(ctx context.Context, work func(context.Context, Sour
 
 // A gatedSource holds its caller between the first look in memory and the joining of a flight.
 type gatedSource struct {
-	Source
+	*fakeSource
 	gate chan struct{}
 }
 
 func (s gatedSource) Dependencies(rows int) []version.Slot {
 	<-s.gate
-	return s.Source.Dependencies(rows)
+	return s.fakeSource.Dependencies(rows)
 }
 
 type fakeMemory struct{ entries sync.Map }

@@ -142,7 +142,13 @@ type call struct {
 // start begins a Get, and returns once that is over or blocked.
 func (c *cache) start() *call { return c.startWith(c.t.Context(), c.db.source()) }
 
-func (c *cache) startWith(ctx context.Context, source Source) *call {
+// A testSource is a fakeSource, or a wrapper around one.
+type testSource interface {
+	Source
+	lastStream() *fakeStream
+}
+
+func (c *cache) startWith(ctx context.Context, source testSource) *call {
 	q, began := c.query, time.Now()
 	k := &call{t: c.t, done: make(chan struct{})}
 	go func() {
@@ -153,7 +159,8 @@ func (c *cache) startWith(ctx context.Context, source Source) *call {
 		if answer.Rows != nil {
 			k.got.cached = textOf(answer.Rows)
 		}
-		if stream, ok := answer.Stream.(*fakeStream); ok {
+		if err == nil && answer == (Answer{}) {
+			stream := source.lastStream()
 			k.stream = stream
 			k.got.loaded, k.got.streamErr = stream.rows.text, stream.err
 		}

@@ -23,6 +23,8 @@ type leader struct {
 	flight *flight
 	// inBackground reports that no caller gets the answer. Those who wait report their own events.
 	inBackground bool
+	// stream is the source's answer, if that is the caller's too.
+	stream result.Stream
 	// recording reports that the flight goes on while the caller reads the rest of the rows.
 	recording bool
 }
@@ -65,6 +67,15 @@ func (l *leader) lead(ctx context.Context) (Answer, error) {
 	return l.loadOrFailSafe(ctx)
 }
 
+// leadUnread is lead for a flight whose rows no caller reads from the source.
+func (l *leader) leadUnread(ctx context.Context) error {
+	_, err := l.lead(ctx)
+	if err != nil || l.stream == nil {
+		return err
+	}
+	return l.stream.Close()
+}
+
 // found finishes the flight with an entry that a tier had.
 func (l *leader) found(ctx context.Context, e *entry, from origin) Answer {
 	t := l.tiers
@@ -93,7 +104,8 @@ func (l *leader) loadOrFailSafe(ctx context.Context) (Answer, error) {
 			return Answer{Rows: rows}, nil
 		}
 	}
-	return Answer{Stream: stream}, err
+	l.stream = stream
+	return Answer{}, err
 }
 
 // fail finishes the flight with an error, and returns what fail-safe has for the caller.

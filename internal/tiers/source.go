@@ -105,12 +105,11 @@ const (
 
 func (f Failure) unavailable() bool { return f == Outage || f == BadConnection }
 
-// An Answer is the outcome of Get. One of its fields is set.
+// An Answer is the outcome of Get. At most one of its fields is set. If neither is, the query was a
+// miss, and its answer is the stream that the source's ReadAhead has returned.
 type Answer struct {
 	// Rows are from an entry, or from another caller's load.
 	Rows result.Rows
-	// Stream is what the source's ReadAhead returned.
-	Stream result.Stream
 	// Bypass says why the caller must ask the database itself, and store nothing.
 	Bypass string
 }
