@@ -85,7 +85,11 @@ func (i *interceptor) keyIfCacheable(ctx context.Context) (reason string, err er
 		return reason, nil
 	}
 	caller := callerOf(ctx)
-	reason, err = i.cache.decider.decide(ctx, caller, &i.request.Bound, &i.read.Query.Options)
+	reason = i.cache.decider.decide(ctx, caller, &i.request.Bound)
+	if reason != "" {
+		return reason, nil
+	}
+	i.read.Query.Options, reason, err = i.cache.decider.options(caller, &i.request.Bound, &i.read.OwnOptions)
 	if reason != "" || err != nil {
 		return reason, err
 	}

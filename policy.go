@@ -1,6 +1,7 @@
 package querycache
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -213,40 +214,45 @@ type decider struct {
 	events *event.Reporter
 }
 
-// decide says why the user does not want a query cached, or else sets its options.
-func (d *decider) decide(ctx context.Context, from *caller, query *plan.Bound, options *option.Values) (refusal string, err error) {
+// decide says why the user does not want a query cached, or returns "".
+func (d *decider) decide(ctx context.Context, from *caller, query *plan.Bound) (refusal string) {
 	directive := query.Statement.Directive
 	// Policy.Decide has no say in these three.
 	switch {
 	case from.marking == option.NotCacheable:
-		return "it is marked NotCacheable", nil
+		return "it is marked NotCacheable"
 	case !d.tiers.Enabled():
-		return "the cache is switched off", nil
+		return "the cache is switched off"
 	case directive.Options.Err != nil:
-		return "its directive is wrong: " + directive.Options.Err.Error(), nil
+		return "its directive is wrong: " + directive.Options.Err.Error()
 	}
 	refusal = d.refusal(from, query)
 	if d.policy.decide != nil {
 		refusal = d.askCallback(ctx, Query{SQL: query.Statement.SQL, Tables: query.Plan.Tables, Cached: refusal == ""})
 	}
-	if refusal != "" {
-		return refusal, nil
-	}
+	return refusal
+}
 
-	*options = d.defaults
-	if query.Plan.Ruling.TTL > 0 {
-		options.TTL = query.Plan.Ruling.TTL
+// options merges those of a query that is to be cached. Most queries have the policy's, which are
+// shared. Any others are merged into buffer. It may still find a reason not to cache the query.
+func (d *decider) options(from *caller, query *plan.Bound, buffer *option.Values) (_ *option.Values, refusal string, err error) {
+	options, directive := &d.defaults, &query.Statement.Directive.Options
+	tableTTL := query.Plan.Ruling.TTL
+	if tableTTL > 0 || directive.SetsValues() || from.options.SetsValues() {
+		options = buffer
+		*options = d.defaults
+		options.TTL = cmp.Or(tableTTL, options.TTL)
+		directive.Apply(options)
+		from.options.Apply(options)
 	}
-	directive.Options.Apply(options)
-	from.options.Apply(options)
 	if err := from.options.Check(options, d.sharesEntries); err != nil {
-		return "", fmt.Errorf("querycache: the options given to Cacheable: %w", err)
+		return nil, "", fmt.Errorf("querycache: the options given to Cacheable: %w", err)
 	}
 	untilIsPast := !options.Until.IsZero() && !d.clock.Wall().Before(options.Until)
 	if options.TTL <= 0 || untilIsPast {
-		return "its lifetime is over before it starts", nil
+		return nil, "its lifetime is over before it starts", nil
 	}
-	return "", nil
+	return options, "", nil
 }
 
 // refusal lets the context beat a directive, and a directive beat the policy.

@@ -63,6 +63,9 @@ func (l *List) With(more []Option) List {
 // AddsDependencies reports whether the list has tags or tables.
 func (l *List) AddsDependencies() bool { return len(l.Tags) > 0 || len(l.Tables) > 0 }
 
+// SetsValues reports whether Apply has anything to do.
+func (l *List) SetsValues() bool { return len(l.setters) > 0 }
+
 // Apply sets the list's options in v.
 func (l *List) Apply(v *Values) {
 	for _, set := range l.setters {

@@ -88,7 +88,7 @@ func (d *detached) enterSession(ctx context.Context, read *Read) error {
 	if !r.Plan.ReadOnly || r.Plan.Uncacheable != "" {
 		return errOtherSession
 	}
-	read.Query.Options = d.options
+	read.Query.Options = &d.options
 	reason, err := read.keyInSession(ctx)
 	if err != nil {
 		return err

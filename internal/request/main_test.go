@@ -154,7 +154,7 @@ func (c *client) keyWith(options option.Values, wishes Wishes, sql string, args 
 		if reason != "" {
 			return "", reason
 		}
-		c.read.Query.Options = options
+		c.read.Query.Options = &options
 		reason, err := c.read.Key(c.t.Context(), &wishes)
 		if errors.Is(err, ErrReplan) {
 			continue

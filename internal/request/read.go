@@ -2,6 +2,7 @@ package request
 
 import (
 	"context"
+	"crypto/sha256"
 	"database/sql/driver"
 	"encoding/binary"
 	"errors"
@@ -27,6 +28,8 @@ import (
 type Read struct {
 	// Query is what the tiers are asked for. The caller sets its Options, and Key does the rest.
 	Query tiers.Query
+	// OwnOptions is room for the Options of a query that has other ones than all the rest.
+	OwnOptions option.Values
 
 	request *Request
 	call    adapter.Query
@@ -129,8 +132,8 @@ func (rd *Read) addExtra(slots []version.Slot) {
 
 // checkTransaction says why a query that may be in a transaction cannot be cached, or returns "".
 func (rd *Read) checkTransaction() (reason string) {
-	r, o := rd.request, &rd.Query.Options
-	if !o.InTransactions {
+	r := rd.request
+	if !rd.Query.Options.InTransactions {
 		return "it runs in a transaction"
 	}
 	if !r.env.CachesInTransactions.Load() { // Most calls only read it, which is cheaper between cores.
@@ -144,9 +147,17 @@ func (rd *Read) checkTransaction() (reason string) {
 		return "its transaction has written its tables"
 	}
 	// A transaction cannot go on after a failed statement, or hand one to another connection.
+	o := rd.changeOptions()
 	o.FailSafe, o.SoftTimeout, o.HardTimeout = 0, 0, 0
 	o.SharedFlight = false
 	return ""
+}
+
+// changeOptions returns the query's options in a place where they may be changed.
+func (rd *Read) changeOptions() *option.Values {
+	rd.OwnOptions = *rd.Query.Options
+	rd.Query.Options = &rd.OwnOptions
+	return &rd.OwnOptions
 }
 
 // keyInSession is the part of Key that depends on the session's settings.
@@ -170,8 +181,9 @@ func (rd *Read) keyInSession(ctx context.Context) (reason string, err error) {
 	q.MemoryOnly = rd.private || r.inquiry.snapshot.Anonymous()
 	if rd.private {
 		// The server may plan the text again at any time, and then give what other connections get.
-		q.Options.TTL = min(q.Options.TTL, r.env.SchemaInterval)
-		q.Options.TTLFunc = nil
+		o := rd.changeOptions()
+		o.TTL = min(o.TTL, r.env.SchemaInterval)
+		o.TTLFunc = nil
 	}
 	if err := rd.buildKey(); err != nil {
 		return err.Error(), nil
@@ -221,14 +233,14 @@ func (rd *Read) buildKey() error {
 	}
 	b = s.Tracker.AppendSettings(b, r.Plan.Settings)
 	var err error
-	q.Key, err = key.Arguments(b, r.args)
+	q.Key, err = key.Arguments(b, r.args())
 	return err
 }
 
 func (rd *Read) hashKey(ctx context.Context) (reason string) {
 	env, q := rd.request.env, &rd.Query
 	if env.Hash == nil {
-		q.Hash = xxhash.Sum64(q.Key)
+		q.Hash = defaultHash(q.Key)
 		return ""
 	}
 	hashed := false
@@ -240,6 +252,13 @@ func (rd *Read) hashKey(ctx context.Context) (reason string) {
 		return "Config.Hash panicked"
 	}
 	return ""
+}
+
+// defaultHash hashes a key. That begins with two SHA-256 sums, whose first bytes need no more mixing.
+func defaultHash(key []byte) uint64 {
+	session := binary.LittleEndian.Uint64(key)
+	text := binary.LittleEndian.Uint64(key[sha256.Size:])
+	return session ^ text ^ xxhash.Sum64(key[2*sha256.Size:])
 }
 
 // Dependencies implements [tiers.Source]. A hit needs none of this, since its entry has them.
@@ -303,13 +322,14 @@ func (rd *Read) Detach(ctx context.Context) tiers.Detached {
 	if rd.scope != "" || rd.private {
 		return nil
 	}
-	args, ok := key.Clone(r.args)
+	given, args := r.call.Text()
+	args, ok := key.Clone(args)
 	if !ok {
 		return nil
 	}
 	sql := r.Statement.SQL
-	if sql != r.sql {
-		sql = strings.Clone(r.sql) // pgx is to rewrite it, or to look it up by name.
+	if sql != given {
+		sql = strings.Clone(given) // pgx is to rewrite it, or to look it up by name.
 	}
 	return &detached{
 		env:     r.env,
@@ -317,7 +337,7 @@ func (rd *Read) Detach(ctx context.Context) tiers.Detached {
 		values:  r.env.ForBackground(context.WithoutCancel(ctx)),
 		call:    rd.call.New(sql, args),
 		recipe:  r.conn.Session.Tracker.Recipe(r.Plan.Settings),
-		options: rd.Query.Options,
+		options: *rd.Query.Options,
 		key:     string(rd.Query.Key),
 	}
 }

@@ -98,5 +98,6 @@ func TestATransactionUsesEntriesOnlyWhereItWouldSeeTheSameRows(t *testing.T) {
 	}
 	// The last of them got a key, without the options that a transaction cannot survive.
 	dbtest.Equal(t, "Alone", c.read.Query.Alone, true)
-	dbtest.Equal(t, "Options", c.read.Query.Options, option.Values{InTransactions: true})
+	dbtest.Equal(t, "Options", *c.read.Query.Options, option.Values{InTransactions: true})
+	dbtest.Equal(t, "they are a copy, since the given ones may be shared", c.read.Query.Options == &c.read.OwnOptions, true)
 }

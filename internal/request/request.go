@@ -32,8 +32,6 @@ type Request struct {
 	inquiry    inquiry
 
 	call adapter.Call
-	sql  string
-	args []driver.NamedValue
 	// wantsRows reports that the call is a query.
 	wantsRows bool
 }
@@ -46,7 +44,6 @@ func New(env *Env, conn *pool.Conn) *Request {
 // Start begins a call that returns no rows. Finish must follow.
 func (r *Request) Start(call adapter.Call) {
 	r.call = call
-	r.sql, r.args = call.Text()
 	r.wantsRows = false
 	r.inquiry.forget()
 }
@@ -66,7 +63,6 @@ func (r *Request) StartControl(statement *plan.Statement) {
 // Finish lets go of the call, so that an idle connection does not keep the caller's arguments alive.
 func (r *Request) Finish() {
 	r.call = nil
-	r.sql, r.args = "", nil
 	r.Statement, r.Params = nil, nil
 	r.inquiry.snapshot = nil
 }
@@ -74,7 +70,8 @@ func (r *Request) Finish() {
 // Resolve finds out what the call does in this session, and sets Bound. It returns an error only if
 // the call could not be sent either.
 func (r *Request) Resolve(ctx context.Context) error {
-	r.identifier.Identify(ctx, &r.Bound, r.sql, r.args, r.conn.UnderPgx())
+	sql, args := r.call.Text()
+	r.identifier.Identify(ctx, &r.Bound, sql, args, r.conn.UnderPgx())
 	s := r.Statement
 	// A statement such as COMMIT needs neither the catalog nor the session.
 	if s.Shape.FixedPlan != nil && !s.Text.Backslash {
@@ -166,7 +163,7 @@ func readyAsPlanned(ctx context.Context, conn *pool.Conn) error {
 func (r *Request) Send(ctx context.Context) error {
 	stmt := r.call.Stmt()
 	// Drivers send the text of an Exec without arguments as it is.
-	mayBeCached := r.driverCaches() && (r.wantsRows || len(r.args) > 0)
+	mayBeCached := r.driverCaches() && (r.wantsRows || len(r.args()) > 0)
 	note := r.noteSending(stmt != nil || mayBeCached)
 
 	var err error
@@ -196,6 +193,11 @@ func (r *Request) ReadAhead(query adapter.Query, pace result.Pace) result.Stream
 	})
 }
 
+func (r *Request) args() []driver.NamedValue {
+	_, args := r.call.Text()
+	return args
+}
+
 func (r *Request) noteSending(prepares bool) *session.Note {
 	sending := session.Sending{Bound: &r.Bound, Prepares: prepares, AfterDDL: r.conn.Writes.ChangeSchema()}
 	return r.conn.Session.Prepared.NoteSending(sending)
@@ -203,7 +205,7 @@ func (r *Request) noteSending(prepares bool) *session.Note {
 
 // driverCaches reports whether the driver may keep the call's text prepared after it has run.
 func (r *Request) driverCaches() bool {
-	hasOptions := len(r.Params) != len(r.args) // One of them may choose another of pgx's modes.
+	hasOptions := len(r.Params) != len(r.args()) // One of them may choose another of pgx's modes.
 	return r.conn.Traits().Prepares || hasOptions || r.Name != ""
 }
 
@@ -224,7 +226,8 @@ func (r *Request) driverCacheAfter(err error) session.DriverCache {
 func (r *Request) Prepare(ctx context.Context) (inputs int, err error) {
 	snapshot := r.conn.Pool.Catalog.Current()
 	if r.conn.Driver() == nil && r.conn.Pool.StartingSession(snapshot) != nil {
-		if inputs, ok := r.env.Planner.Statement(r.sql).Accepted(snapshot); ok {
+		sql, _ := r.call.Text()
+		if inputs, ok := r.env.Planner.Statement(sql).Accepted(snapshot); ok {
 			return inputs, nil
 		}
 	}

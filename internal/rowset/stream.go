@@ -34,8 +34,8 @@ type Stream struct {
 
 var _ result.Stream = (*Stream)(nil)
 
-// Replay starts the stream on a whole result.
-func (s *Stream) Replay(set *Set) { *s = Stream{set: set} }
+// Replay starts a closed stream on a whole result.
+func (s *Stream) Replay(set *Set) { s.set = set }
 
 // ReadAhead starts the stream on a driver's rows, and reads the first of them into memory.
 func (s *Stream) ReadAhead(rows driver.Rows, how result.ReadAhead) {
@@ -206,14 +206,16 @@ func (s *Stream) NextResultSet() error {
 // Close implements [result.Stream]. Like pgx's rows, it returns the error that ended them, whether
 // or not the caller has read that far.
 func (s *Stream) Close() error {
+	onlyASet := s.tail == nil && s.over == nil && s.err == nil
+	if onlyASet {
+		s.set, s.next = nil, 0
+		return nil
+	}
 	if s.recorded != nil {
 		s.recordRest()
 	}
 	tail, over, readErr := s.tail, s.over, s.err
 	*s = Stream{}
-	if tail == nil && over == nil {
-		return readErr
-	}
 	var closeErr error
 	if tail != nil {
 		closeErr = tail.Close()

@@ -41,9 +41,9 @@ type Prepared struct {
 	tempChanges uint32
 
 	// keyPrefix is the tracker's when the first note was made, or nil before that. mixed reports that
-	// some note was made under another, or under none. See allCurrent.
-	keyPrefix *[sha256.Size]byte
-	mixed     bool
+	// some note was made under another, or under none, and otherPrefix that the tracker has another now.
+	keyPrefix          *[sha256.Size]byte
+	mixed, otherPrefix bool
 
 	owner string
 }
@@ -100,10 +100,7 @@ func (p *Prepared) OtherSettings(b *plan.Bound) bool {
 // allCurrent reports that every note was made under the present session and catalog. Nothing is
 // outdated then, so a hit need not look at any of them.
 func (p *Prepared) allCurrent(b *plan.Bound) bool {
-	if p.mixed || p.tempChanges > 0 || b.Name != "" || !p.tracker.Known() {
-		return false
-	}
-	return p.keyPrefix == nil || *p.keyPrefix == p.tracker.keyPrefix
+	return !p.mixed && !p.otherPrefix && p.tempChanges == 0 && b.Name == "" && p.tracker.Known()
 }
 
 // anyNote reports whether a note on the call's text, or on one of its functions, passes the test.
@@ -309,6 +306,11 @@ func (p *Prepared) noteFirstProbe(state *probe.State) {
 	if p.unseen != nil {
 		p.unseen.literals, p.unseen.grammar = literals, grammar
 	}
+}
+
+// noteProbe is called when the tracker has recorded a probe, which is when its key prefix can change.
+func (p *Prepared) noteProbe() {
+	p.otherPrefix = p.keyPrefix != nil && *p.keyPrefix != p.tracker.keyPrefix
 }
 
 func (p *Prepared) noteTempsChanged() { p.tempChanges++ }

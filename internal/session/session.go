@@ -47,6 +47,7 @@ func (s *Session) Start(state *probe.State, snapshot *catalog.Snapshot) {
 		s.Prepared.noteFirstProbe(state)
 	}
 	s.Tracker.start(state, snapshot)
+	s.Prepared.noteProbe()
 	if snapshot != nil && !s.metCatalog {
 		s.defaults = snapshot.Defaults
 		s.metCatalog = true

@@ -107,7 +107,6 @@ func (q *query) newRows() *rows {
 		return &rows{conn: q.conn, ctx: q.ctx}
 	}
 	r := &q.conn.rows
-	r.conn = q.conn
 	r.ctx = q.ctx
 	return r
 }

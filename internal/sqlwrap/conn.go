@@ -22,6 +22,13 @@ type conn struct {
 	spareNames []string
 }
 
+func newWrappedConn(interceptor adapter.Interceptor) *conn {
+	c := &conn{interceptor: interceptor, lazy: interceptor.Conn()}
+	c.query.conn = c
+	c.rows.conn = c
+	return c
+}
+
 // Unwrap returns the interceptor of the value that [database/sql.Conn.Raw] hands to its callback.
 // It returns nil if that is not a connection of this package's, or a known wrapper around one.
 func Unwrap(driverConn any) adapter.Interceptor {
@@ -47,10 +54,11 @@ func (c *conn) runQuery(ctx context.Context, s *stmt, sql string, args []driver.
 	// The fields are set one by one, since copying a whole struct here shows in the time of a hit.
 	q := &c.query
 	q.sql, q.args, q.stmt = sql, args, s
-	q.conn, q.ctx = c, ctx
+	q.ctx = ctx
 	err := c.interceptor.Query(ctx, q)
 	answer := q.answer
-	*q = query{}
+	q.sql, q.args = "", nil
+	q.ctx, q.answer = nil, nil
 	if err != nil {
 		return nil, err
 	}

@@ -26,7 +26,7 @@ func (c *Connector) Connect(ctx context.Context) (driver.Conn, error) {
 	if err != nil {
 		return nil, err
 	}
-	return &conn{interceptor: interceptor, lazy: interceptor.Conn()}, nil
+	return newWrappedConn(interceptor), nil
 }
 
 // Driver implements [driver.Connector].

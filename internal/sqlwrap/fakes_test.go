@@ -204,7 +204,7 @@ func (c *fakeCache) open(t *testing.T) *sql.DB {
 func newWrapped() (*conn, *fakeCache, *server) {
 	s := &server{}
 	cache := &fakeCache{inner: newConn{oldConn{s}}, connected: true}
-	return &conn{interceptor: cache, lazy: cache}, cache, s
+	return newWrappedConn(cache), cache, s
 }
 
 func (s *server) wantLog(t *testing.T, want ...string) {

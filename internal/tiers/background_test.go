@@ -30,7 +30,7 @@ func TestATimeoutEndsTheWaitAndTheLoadGoesOnIfItCan(t *testing.T) {
 	} {
 		runCase(t, tt.name, func(c *cache) {
 			c.storeExpired()
-			c.query.Options, c.query.Alone = tt.options, tt.alone
+			c.query.Options, c.query.Alone = new(tt.options), tt.alone
 			c.query.Options.TTL = ttl
 			c.db.set(reply{rows: "new", latency: latency, state: result.Paused})
 			c.want(tt.want).after(tt.took)

@@ -40,7 +40,7 @@ func (e *entry) fresh(q *Query, now time.Duration) bool {
 	if q.refreshing && e.loaded <= q.replaceUpTo {
 		return false
 	}
-	o := &q.Options
+	o := q.Options
 	// A TTLFunc may have made the lifetime longer than the TTL. The TTL is then part of the key.
 	if o.TTLFunc == nil && now-e.loaded >= o.TTL {
 		return false

@@ -26,7 +26,7 @@ func TestAnEntryExpiresWhenItsOptionsSay(t *testing.T) {
 		{"TTLFunc may lengthen the TTL", option.Values{TTL: ttl, TTLFunc: double}, 2 * ttl},
 	} {
 		runCase(t, tt.name, func(c *cache) {
-			c.query.Options = tt.options
+			c.query.Options = new(tt.options)
 			c.db.set(reply{rows: "old", latency: latency})
 			c.want(loaded("old"))
 			pass(tt.expires - latency - 1)

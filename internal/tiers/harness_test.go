@@ -66,7 +66,7 @@ func newCache(t *testing.T, db *fakeDatabase, store *fakeStore, changes ...func(
 		config.Workers.Cancel()
 		config.Workers.Wait()
 	})
-	query := Query{Key: []byte("key"), Hash: 1, TableSlots: []version.Slot{table}, Options: option.Values{TTL: ttl}}
+	query := Query{Key: []byte("key"), Hash: 1, TableSlots: []version.Slot{table}, Options: &option.Values{TTL: ttl}}
 	return &cache{Tiers: New(config), t: t, db: db, query: query}
 }
 
@@ -149,7 +149,7 @@ type testSource interface {
 }
 
 func (c *cache) startWith(ctx context.Context, source testSource) *call {
-	q, began := c.query, time.Now()
+	q, began := *c.query.clone(), time.Now()
 	k := &call{t: c.t, done: make(chan struct{})}
 	go func() {
 		defer close(k.done)

@@ -135,7 +135,7 @@ func (l *leader) hasFallback() bool {
 
 // loadInTime is load under the query's timeouts. Here, on the caller's own connection, they must cancel it.
 func (l *leader) loadInTime(ctx context.Context) (result.Stream, error) {
-	o := &l.query.Options
+	o := l.query.Options
 	limit := o.HardTimeout
 	if l.hasFallback() {
 		limit = shorter(limit, softLimit(ctx, o))
@@ -230,7 +230,7 @@ func (l *leader) load(ctx context.Context) (result.Stream, error) {
 
 // pace says how much of the result to read before the caller gets its first row.
 func (l *leader) pace() result.Pace {
-	o := &l.query.Options
+	o := l.query.Options
 	// Each of these has to know how the load ends, or to have stored it, before Get returns.
 	needsWhole := l.inBackground || o.HardTimeout > 0 || o.SharedFlight || o.RefreshEvery > 0 || l.hasFallback()
 	if needsWhole {
@@ -289,7 +289,7 @@ func (l *leader) keep(ctx context.Context, e *entry) bool {
 		l.drop(ctx)
 		return false
 	}
-	e.setLifetime(lifetime, &q.Options, now)
+	e.setLifetime(lifetime, q.Options, now)
 	if !t.validity.current(e, q) {
 		return false
 	}
@@ -299,7 +299,7 @@ func (l *leader) keep(ctx context.Context, e *entry) bool {
 
 // lifetime returns how long a new entry is to live from when it was loaded.
 func (l *leader) lifetime(ctx context.Context, e *entry, now time.Duration) time.Duration {
-	config, o := &l.tiers.config, &l.query.Options
+	config, o := &l.tiers.config, l.query.Options
 	lifetime := o.TTL
 	if !o.Until.IsZero() {
 		age, left := now-e.loaded, o.Until.Sub(config.Clock.Wall())

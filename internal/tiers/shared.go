@@ -54,7 +54,9 @@ func (s *shared) getOrLock(ctx context.Context, q *Query, source Source, f *flig
 	for pause := time.Millisecond; ; pause = min(2*pause, maxLockPause) {
 		held, answered := s.config.Feed.Lock(ctx, name, owner, max(wait, sharedFlightWait))
 		if held || !answered {
-			q.Options.StoreInBackground = false // The others look as soon as the lock is free.
+			// The others look as soon as the lock is free, so the entry must be there by then.
+			q.Options = new(*q.Options)
+			q.Options.StoreInBackground = false
 			unlock = func() { s.config.Feed.Lock(context.WithoutCancel(ctx), name, owner, 0) }
 			// The last holder may have stored its entry since the last look.
 			return s.get(ctx, q, source, f), unlock
@@ -96,7 +98,7 @@ func (s *shared) get(ctx context.Context, q *Query, source Source, f *flight) *e
 	if !s.validity.current(e, q) {
 		return nil
 	}
-	e.setLifetime(stored.Lifetime, &q.Options, now)
+	e.setLifetime(stored.Lifetime, q.Options, now)
 	e.lastUsed.Store(int64(now - idle))
 	if !e.fresh(q, now) {
 		f.expired.Store(e)
@@ -126,7 +128,7 @@ func (s *shared) fetch(ctx context.Context, q *Query, source Source) *record.Rec
 // put stores an entry whose query was sent after the feed's given position.
 func (s *shared) put(ctx context.Context, q *Query, e *entry, position providers.Position) {
 	storeClock, current := s.config.Feed.Current(position, e.dependencies, e.extra)
-	o := &q.Options
+	o := q.Options
 	age := s.config.Clock.now() - e.loaded
 	lifetime := shorter(e.lifetime, o.SharedTTL)
 	whileFresh := shorter(lifetime-age, o.Sliding)

@@ -96,7 +96,7 @@ func TestTheSharedTierKeepsAnEntryForAsLongAsItCanBeOfUse(t *testing.T) {
 	} {
 		t.Run(tt.name, func(t *testing.T) {
 			runPair(t, func(a, _ *cache, store *fakeStore) {
-				a.query.Options = tt.options
+				a.query.Options = new(tt.options)
 				a.db.set(slowOld)
 				a.want(loaded("old"))
 				store.locked(func() {

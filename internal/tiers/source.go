@@ -16,8 +16,9 @@ import (
 type Query struct {
 	Key []byte
 	// Hash finds the entry, and Key confirms it.
-	Hash    uint64
-	Options option.Values
+	Hash uint64
+	// Options may be shared with other queries, so nothing is written through this pointer.
+	Options *option.Values
 	// Subject is what its events are about.
 	Subject event.Subject
 
@@ -45,10 +46,11 @@ type Query struct {
 	replaceUpTo time.Duration
 }
 
-// clone returns a copy that outlives the call, whose caller reuses the key's memory.
+// clone returns a copy that outlives the call, whose caller reuses the memory of the key and the options.
 func (q *Query) clone() *Query {
 	c := *q
 	c.Key = bytes.Clone(q.Key)
+	c.Options = new(*q.Options)
 	return &c
 }
 

@@ -130,7 +130,7 @@ func (t *Tiers) miss(ctx context.Context, q *Query, source Source, expired *entr
 
 // noteUse does what a query's options ask for when its entry is hit.
 func (t *Tiers) noteUse(ctx context.Context, q *Query, source Source, e *entry, now time.Duration) {
-	o := &q.Options
+	o := q.Options
 	if o.Sliding > 0 {
 		e.lastUsed.Store(int64(now))
 	}

@@ -20,7 +20,7 @@ type waiter struct {
 
 // wait returns when the flight is over, or one of the query's timeouts is. Its error may be errTryAgain.
 func (w *waiter) wait(ctx context.Context) (Answer, error) {
-	o := &w.query.Options
+	o := w.query.Options
 	soft, hard := after(softLimit(ctx, o)), after(o.HardTimeout)
 	var gaveUp <-chan time.Time
 	if !w.ownFlight {
