@@ -38,11 +38,22 @@ func exampleShop(name string, config querycache.Config) (*sql.DB, *querycache.Ca
 	sql.Register(name, cache.Driver(stdlib.GetDefaultDriver()))
 	db, err := sql.Open(name, dsn)
 	stopOn(err)
+	awaitCatalog(context.Background(), db)
 	return db, cache, func() {
 		stopOn(db.Close())
 		stopOn(cache.Close())
 		remove()
 	}
+}
+
+// awaitCatalog keeps the examples' output the same on a busy machine, where a first query could run
+// before the catalog has been read, and not be cached. A program needs no such call.
+func awaitCatalog(ctx context.Context, db *sql.DB) {
+	conn, err := db.Conn(ctx)
+	stopOn(err)
+	defer conn.Close()
+	_, err = querycache.Explain(ctx, conn, "SELECT price FROM products")
+	stopOn(err)
 }
 
 func stopOn(err error) {
@@ -67,6 +78,7 @@ func Example() {
 		log.Panic(err)
 	}
 	defer db.Close()
+	awaitCatalog(ctx, db)
 
 	cached := querycache.Cacheable(ctx, querycache.TTL(time.Minute))
 	var price int

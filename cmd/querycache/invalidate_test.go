@@ -32,9 +32,10 @@ func startInstance(t *testing.T, client redis.UniversalClient, opts ...redisstor
 	t.Cleanup(func() { must(t, client.Close()) })
 	in := &instance{t: t, databaseURL: newDatabase(t)}
 	var err error
-	// Entries stay in memory, and the lease is long enough for a busy machine.
+	// Entries stay in memory, and the lease and the wait are long enough for a busy machine.
 	in.cache, err = querycache.New(querycache.Config{
 		Shared: redisstore.New(client, opts...), Tiers: querycache.MemoryTier, MaxStaleness: 3 * time.Second,
+		CatalogWait: time.Minute,
 	})
 	must(t, err)
 	t.Cleanup(func() { must(t, in.cache.Close()) })

@@ -42,9 +42,10 @@ func startInstance(databaseURL, redisURL string) (*instance, error) {
 		Shared: redisstore.New(client),
 		// A client that has been told of its write finds it on any instance.
 		Strict: true,
-		// Both are longer than the defaults, so that a busy machine shows the same hits.
+		// These are longer than the defaults, so that a busy machine shows the same hits.
 		MaxStaleness:  4 * time.Second,
 		SharedTimeout: 2 * time.Second,
+		CatalogWait:   10 * time.Second,
 	})
 	if err != nil {
 		return nil, errors.Join(err, client.Close())

@@ -14,6 +14,7 @@ import (
 	"os"
 	"os/signal"
 	"syscall"
+	"time"
 
 	"github.com/jackc/pgx/v5/stdlib"
 
@@ -38,8 +39,9 @@ func run(ctx context.Context, out io.Writer, databaseURL string) (err error) {
 	}
 	defer func() { err = errors.Join(err, sandbox.remove()) }()
 
-	// These lines are all that a program changes to use the cache.
-	cache, err := querycache.New(querycache.Config{})
+	// These lines are all that a program changes to use the cache. The zero Config would do too.
+	// This one waits longer for the catalog, so that a busy machine shows the same hits.
+	cache, err := querycache.New(querycache.Config{CatalogWait: 10 * time.Second})
 	if err != nil {
 		return err
 	}
