@@ -7,8 +7,8 @@ NEWEST_GO := go1.27.3
 QUICKLY := -gcflags='all=-N -l -dwarf=false'
 RACE_FLAGS := -race -parallel=8 -timeout=20m
 # These trade memory for time: the collector runs less often, and the race detector clears its
-# shadow memory in place instead of mapping it anew.
-RACE_ENV := GOGC=400 GORACE="clear_shadow_mmap_threshold=16777216 $$GORACE"
+# shadow memory in place instead of mapping it anew. Nor does it sleep a second as each package exits.
+RACE_ENV := GOGC=400 GORACE="clear_shadow_mmap_threshold=16777216 atexit_sleep_ms=0 $$GORACE"
 
 .PHONY: test test-root test-scenarios test-integration test-portable test-newest demo lint apidiff fuzz soak bench
 
