@@ -13,6 +13,13 @@ import (
 	"github.com/querycache/querycache/internal/request"
 )
 
+// This file is a statement's whole way. docs/architecture.md follows one read and one write along it.
+//
+//	a read:   resolve ─▶ policy ─▶ key ─▶ Tiers.Get ─▶ a hit, a load that is stored, or a bypass
+//	a write:  resolve ─▶ make pending ─▶ send ─▶ invalidate
+//
+// Inside a transaction, writes are only gathered. They are made pending and invalidated around its commit.
+
 // An interceptor takes each statement of one connection from its arrival to its answer.
 // It implements [adapter.Interceptor], and is used by one goroutine at a time.
 type interceptor struct {

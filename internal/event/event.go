@@ -67,7 +67,7 @@ func NewReporter(deliver func(context.Context, Event), listened bool) *Reporter 
 	return &Reporter{deliver: deliver, listened: listened}
 }
 
-// Query reports an event of a query that has nothing more to it than its kind.
+// Query reports an event of a query, such as a hit, that carries no reason and no error.
 func (r *Reporter) Query(ctx context.Context, s *Subject, kind Kind) {
 	r.query(ctx, s, kind, "", nil)
 }
