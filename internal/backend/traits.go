@@ -15,7 +15,7 @@ type Traits struct {
 	Pq bool
 	// ConnectHook reports a hook in pgx's configuration, and ResetHook one that runs at each checkout.
 	ConnectHook, ResetHook bool
-	// Borrowed reports that Close gives it back to a pgxpool.
+	// Borrowed reports that Close gives it back to a pgxpool. UnderPgx must then find its connection.
 	Borrowed bool
 	// KeptStatements is how many statements the driver may keep prepared by itself.
 	KeptStatements int

@@ -9,9 +9,9 @@ import (
 // This file narrows dependencies from tables to rows.
 //
 // A read that pins a key column to some values depends on those values, on the column, and on the
-// table's Rows. A write bumps, for each key column, the values that it pins or else the whole
-// column. An insert that does not pin a column bumps only that column's Inserts, on which a read
-// stops depending once it has found its rows by a unique key. Anything else bumps Rows.
+// table's Rows. A write bumps, for each key column, the values that it pins and does not change, or
+// else the whole column. An insert that does not pin a column bumps only that column's Inserts, on
+// which a read stops depending once it has found its rows by a unique key. Anything else bumps Rows.
 //
 // With the keys id and email, and leaving out the table's own slot, which every write bumps:
 //

@@ -1,4 +1,5 @@
-// Package feed keeps an instance in step with the others, through a providers.Shared.
+// Package feed keeps an instance in step with the others, through a providers.Shared. That is the
+// shared tier, which is called the store here.
 //
 // The store keeps the feed: the ordered list of every instance's invalidations. Each instance has
 //
@@ -15,9 +16,10 @@
 // A reader checks [Feed.LeasedAt] before it trusts an entry. A writer calls [Feed.Begin] before it
 // sends a commit, [Commit.End] when the commit is over, and then [Announcement.Settle].
 //
-// Inside, a state holds all that changes, under one mutex, and does no I/O. A syncer runs the two
-// goroutines that call Sync and Watch, and hands their results to the state. A client makes the
-// calls for entries and locks.
+// Inside, a state holds the mirror, the outbox and the rounds under one mutex, and does no I/O. The
+// lease and the breakers are atomics, so that a reader takes no lock. A syncer runs the two goroutines
+// that call Sync and Watch, and hands their results to the state. A client makes the calls for entries
+// and locks.
 //
 // Outside its own state, the package bumps Config.Versions and exchanges Config.TableLeases with the
 // store. It knows nothing of SQL, of connections or of what an entry holds.
