@@ -73,7 +73,7 @@ type Config struct {
 	// MaxBackgroundLoads bounds the loads that run in the background, each on a connection of its
 	// own. Past it, refreshes are skipped and timeouts cancel the load. The default is 4.
 	MaxBackgroundLoads int
-	// Hash replaces xxhash for finding an entry by its key. The key itself confirms the entry, so
+	// Hash replaces the hash that finds an entry by its key. The key itself confirms the entry, so
 	// a weak hash costs hits and never gives a wrong answer. It must not keep or change the key,
 	// and instances share entries only if they use the same.
 	Hash func(key []byte) uint64

@@ -9,6 +9,7 @@ import (
 	"time"
 
 	"github.com/querycache/querycache/internal/backend"
+	"github.com/querycache/querycache/internal/workers"
 )
 
 // maxRetryPause bounds the pause between attempts to lead, which doubles with each that fails.
@@ -84,10 +85,7 @@ func (c *candidate) run(ctx context.Context) {
 		} else {
 			c.standBy(ctx)
 		}
-		select {
-		case <-time.After(c.pause):
-		case <-ctx.Done():
-		}
+		workers.Sleep(ctx, c.pause)
 	}
 }
 
@@ -176,14 +174,10 @@ func (c *candidate) lead(ctx context.Context) error {
 // keepLock renews the lock until ctx ends or another follower has it. While the shared tier does not
 // answer, the leader carries on.
 func (c *candidate) keepLock(ctx context.Context) error {
-	for ctx.Err() == nil {
-		select {
-		case <-time.After(c.config.lockTTL() / 4):
-			held, answered := c.lock(ctx)
-			if answered && !held {
-				return errDeposed
-			}
-		case <-ctx.Done():
+	for workers.Sleep(ctx, c.config.lockTTL()/4) {
+		held, answered := c.lock(ctx)
+		if answered && !held {
+			return errDeposed
 		}
 	}
 	return ctx.Err()

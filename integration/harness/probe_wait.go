@@ -31,13 +31,20 @@ func (p Probe) BecomesWithin(want string, bound time.Duration) {
 	since := time.Now()
 	Eventually(p.t, p.Query+" gives "+want, func() bool {
 		p.t.Helper()
-		age := time.Since(since)
-		got, _ := p.Read()
-		if got != want && age > bound {
-			p.t.Fatalf("%.100s = %q after %v, want %q within %v", p.Query, got, age, want, bound)
-		}
+		got, _ := p.readWithin(want, since, bound)
 		return got == want
 	})
+}
+
+// readWithin is Read, and fails the test if a read that starts more than bound after since lacks the new value.
+func (p Probe) readWithin(want string, since time.Time, bound time.Duration) (got string, hit bool) {
+	p.t.Helper()
+	age := time.Since(since)
+	got, hit = p.Read()
+	if got != want && age > bound {
+		p.t.Fatalf("%.100s = %q after %v, want %q within %v", p.Query, got, age, want, bound)
+	}
+	return got, hit
 }
 
 // StaysUntilHit wants the value from every read, and waits for one to be a hit.
@@ -79,11 +86,7 @@ func (p Probe) HitsWithin(want string, bound time.Duration) {
 	since := time.Now()
 	Eventually(p.t, p.Query+" hits with "+want, func() bool {
 		p.t.Helper()
-		age := time.Since(since)
-		got, hit := p.Read()
-		if got != want && age > bound {
-			p.t.Fatalf("%.100s = %q after %v, want %q within %v", p.Query, got, age, want, bound)
-		}
+		got, hit := p.readWithin(want, since, bound)
 		return hit && got == want
 	})
 }

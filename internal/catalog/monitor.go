@@ -32,6 +32,9 @@ var (
 	errClosed   = errors.New("querycache: the cache or the database is closed")
 )
 
+// CauseChanged is the cause that events give for the invalidation in MonitorConfig.Changed.
+const CauseChanged = "the schema or the server changed"
+
 // MonitorConfig is what a Monitor works with. Every field is required. The callbacks run on the
 // monitor's goroutine, so they must not wait for a check or close the monitor.
 type MonitorConfig struct {

@@ -106,7 +106,13 @@ func (w *Writes) Overlap(slots []version.Slot) bool {
 }
 
 // ChangeSchema reports that the transaction may have changed the schema.
-func (w *Writes) ChangeSchema() bool { return slices.Contains(w.slots, version.Schema) }
+func (w *Writes) ChangeSchema() bool {
+	_, found := slices.BinarySearch(w.byTable, version.Schema)
+	return found
+}
+
+// PerTable reports that the writes have fallen back to whole tables, so that Add needs no more rows.
+func (w *Writes) PerTable() bool { return w.perTable }
 
 func (w *Writes) invalidation() Invalidation {
 	return Invalidation{Slots: slices.Clip(w.slots), Tables: w.tables, Cause: w.everything}

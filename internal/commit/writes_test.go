@@ -56,3 +56,18 @@ func TestAddChangesNeitherACopyNorAPlansSlots(t *testing.T) {
 		t.Error("Add wrote past the end of the plan's slots")
 	}
 }
+
+func TestASchemaChangeStaysKnownBesideOtherWrites(t *testing.T) {
+	table := []version.Slot{version.Relation{OID: 1}.Table()}
+	ordinary := Write{ByTable: table, ByRow: table}
+	var w Writes
+	w.Add(ordinary)
+	if w.ChangeSchema() {
+		t.Error("an ordinary write counts as a change of the schema")
+	}
+	w.Add(Write{ByTable: version.Everything(), ByRow: version.Everything(), Everything: "DDL"})
+	w.Add(ordinary)
+	if !w.ChangeSchema() {
+		t.Error("the change of the schema was lost")
+	}
+}

@@ -7,6 +7,7 @@ import (
 	"sync"
 	"time"
 
+	"github.com/querycache/querycache/internal/workers"
 	"github.com/querycache/querycache/providers"
 )
 
@@ -98,10 +99,7 @@ func (s *syncer) watch() {
 	for s.life.Err() == nil {
 		s.watchOnce(notify)
 		closeListening()
-		select {
-		case <-time.After(min(s.config.renewEvery(), maxRewatchPause)):
-		case <-s.life.Done():
-		}
+		workers.Sleep(s.life, min(s.config.renewEvery(), maxRewatchPause))
 	}
 }
 

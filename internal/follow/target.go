@@ -11,9 +11,6 @@ import (
 	"github.com/querycache/querycache/internal/version"
 )
 
-// causeSchema is the reason in the event for a change that a follower's monitor has found.
-const causeSchema = "the schema or the server changed"
-
 // Config names the parts of a cache that a [Target] works on. Only Feed is optional.
 type Config struct {
 	Versions    *version.Table
@@ -65,7 +62,7 @@ func (t *cacheTarget) MonitorCatalog(connect func(context.Context) (driver.Conn,
 		Connect:  connect,
 		Versions: t.config.Versions,
 		Interval: t.config.SchemaInterval,
-		Changed:  func() { t.Invalidate(version.Everything(), nil, causeSchema) },
+		Changed:  func() { t.Invalidate(version.Everything(), nil, catalog.CauseChanged) },
 		Loaded:   func() {},
 		Checked:  func() {},
 		Failed:   t.Report,

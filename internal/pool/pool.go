@@ -18,9 +18,6 @@ import (
 	"github.com/querycache/querycache/internal/workers"
 )
 
-// causeSchema is the cause of an invalidation that the catalog's monitor asks for.
-const causeSchema = "the schema or the server changed"
-
 // A Pool is one way to reach one database. It is safe for concurrent use.
 type Pool struct {
 	// Catalog keeps the snapshot of the database's catalog.
@@ -69,7 +66,7 @@ func newPool(g *Group, connector, forCatalog driver.Connector) *Pool {
 		Versions: config.Versions,
 		Interval: config.SchemaInterval,
 		Changed: func() {
-			config.Invalidator.Invalidate(life, commit.Invalidation{Slots: version.Everything(), Cause: causeSchema})
+			config.Invalidator.Invalidate(life, commit.Invalidation{Slots: version.Everything(), Cause: catalog.CauseChanged})
 		},
 		Loaded:  config.Events.CountCatalogLoad,
 		Checked: func() { p.reviewer.Review(life) },

@@ -81,8 +81,9 @@ func (w *Write) gather(r *Request, skipInvalidation bool) {
 	if invalidates && skipped {
 		writes.Skip()
 	} else if invalidates {
-		write := commit.Write{ByTable: p.Invalidates, PerTable: w.env.PerTable, Tables: p.Tables, Snapshot: p.Key.Snapshot, Everything: p.Everything}
-		if !write.PerTable {
+		perTable := w.env.PerTable || writes.PerTable()
+		write := commit.Write{ByTable: p.Invalidates, PerTable: perTable, Tables: p.Tables, Snapshot: p.Key.Snapshot, Everything: p.Everything}
+		if !perTable {
 			write.ByRow = r.RowInvalidates()
 		}
 		writes.Add(write)
