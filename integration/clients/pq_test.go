@@ -221,39 +221,50 @@ func TestPqArrays(t *testing.T) {
 	s.wantNoFallbacks()
 }
 
-// The trigger swallows the cancellation, so the write commits although its context has ended.
+// lib/pq waits for the server's answer after it has asked to cancel. So where that request is lost,
+// the write commits although its context has ended.
 func TestPqCancelledWrite(t *testing.T) {
-	for name, test := range map[string]struct{ handler, want string }{
-		"undone":    {"RAISE", "Austen"},
-		"committed": {"NULL", "new"},
+	for name, test := range map[string]struct {
+		requestLost bool
+		want        string
+	}{
+		"undone":    {false, "Austen"},
+		"committed": {true, "new"},
 	} {
 		t.Run(name, func(t *testing.T) {
 			s := newShopWith(t, querycache.Config{Policy: querycache.CacheAll(), CommitGrace: 200 * time.Millisecond})
-			harness.MustExec(t, s.bare, `CREATE FUNCTION stall() RETURNS trigger LANGUAGE plpgsql AS $$ BEGIN
-					BEGIN PERFORM pg_advisory_xact_lock(1); EXCEPTION WHEN query_canceled THEN `+test.handler+`; END;
-					RETURN NEW;
-				END $$;
-				CREATE TRIGGER stall BEFORE UPDATE ON authors FOR EACH ROW EXECUTE FUNCTION stall()`)
-			locker, err := s.bare.Conn(t.Context())
-			harness.Must(t, err)
-			defer locker.Close()
-			harness.MustExec(t, locker, `SELECT pg_advisory_lock(1)`)
-			db := s.wrap(s.pq(s.DSN()))
+			proxy, dsn := harness.StartProxy(t, s.Server, s.Name)
+			db := s.wrap(s.pq(dsn))
 			author := value(db, firstName)
 			s.missesThenHits(author, "Austen")
 
+			lock := harness.Begin(t, s.bare)
+			harness.MustExec(t, lock, firstName+` FOR UPDATE`)
 			ctx, cancel := context.WithCancel(t.Context())
 			defer cancel()
-			done := make(chan error, 1)
-			go func() {
+			outcome := harness.InBackground(t, func() error {
 				_, err := db.ExecContext(ctx, `UPDATE authors SET name = 'new' WHERE id = 1`)
-				done <- err
-			}()
-			waiting := value(s.bare, `SELECT count(*) FROM pg_stat_activity WHERE datname = current_database() AND wait_event = 'advisory'`)
-			harness.Eventually(t, "the write waits for the lock", func() bool { return mustRead(t, waiting) == "1" })
-			cancel()
-			if err := <-done; test.want == "Austen" && err == nil {
-				t.Error("the cancelled write reported success")
+				return err
+			})
+			harness.Eventually(t, "the write waits for the lock", func() bool {
+				return harness.CountBackends(t, "datname = $1 AND wait_event_type = 'Lock'", s.Name) == 1
+			})
+
+			if test.requestLost {
+				// A request to cancel comes on a connection of its own.
+				proxy.Refuse()
+				dials := proxy.Dials()
+				cancel()
+				harness.Eventually(t, "the driver asks to cancel", func() bool { return proxy.Dials() > dials })
+				harness.Must(t, lock.Rollback())
+				harness.Must(t, outcome())
+				proxy.Resume()
+			} else {
+				cancel()
+				if outcome() == nil {
+					t.Error("the cancelled write reported success")
+				}
+				harness.Must(t, lock.Rollback())
 			}
 
 			var kinds []querycache.EventKind

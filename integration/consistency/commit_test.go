@@ -66,7 +66,7 @@ func TestCommitWithUnknownOutcome(t *testing.T) {
 		for name, write := range harness.WriteStyles {
 			t.Run(cause+"/"+name, func(t *testing.T) {
 				d := harness.NewDatabase(t, harness.StallingCommits)
-				p, proxy := d.Proxied(config)
+				p, proxy := d.Proxied(config, harness.LosingCancelRequests)
 				read := p.Probe(t, harness.ReadT)
 				read.MissesThenHits("one")
 
@@ -94,7 +94,7 @@ func TestCommitGrace(t *testing.T) {
 		config := harness.CacheAll()
 		config.CommitGrace = grace
 		d := harness.NewDatabase(t, harness.StallingCommits)
-		writer, proxy := d.Proxied(config)
+		writer, proxy := d.Proxied(config, harness.LosingCancelRequests)
 		read = harness.OpenPool(t, d.DSN(), writer.Cache).Probe(t, harness.ReadT)
 		read.MissesThenHits("one")
 		write := func(statement string) error { return harness.WriteStyles["Exec"](t.Context(), writer, statement) }

@@ -76,7 +76,7 @@ func TestCloseStopsWatchingAnAbandonedCommit(t *testing.T) {
 	existing := goleak.IgnoreCurrent()
 	config := harness.CacheAll()
 	config.CommitGrace = time.Hour
-	p := d.Wrapped(config)
+	p := d.Wrapped(config, harness.LosingCancelRequests)
 	ctx, cancel := context.WithCancel(t.Context())
 	defer cancel()
 	finish := harness.AbandonCommit(t, d, func(statement string) error { return harness.WriteStyles["Exec"](ctx, p, statement) }, cancel)

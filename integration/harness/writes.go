@@ -3,7 +3,12 @@ package harness
 import (
 	"context"
 	"errors"
+	"net"
+	"sync/atomic"
 	"testing"
+
+	"github.com/jackc/pgx/v5"
+	"github.com/jackc/pgx/v5/pgproto3"
 )
 
 // A WriteStyle is one way to run statements and commit them.
@@ -43,25 +48,48 @@ var WriteStyles = map[string]WriteStyle{
 	},
 }
 
-// StallingCommits makes a commit that updates t wait for advisory lock 1, and
-// ignore requests to cancel it, as a commit does that is waiting for the disk.
+// StallingCommits makes a commit that updates t wait for advisory lock 1.
 const StallingCommits = `
 	CREATE FUNCTION stall() RETURNS trigger LANGUAGE plpgsql AS $$
 	BEGIN
-		LOOP
-			BEGIN
-				PERFORM pg_advisory_xact_lock(1);
-				RETURN NULL;
-			EXCEPTION WHEN query_canceled THEN
-			END;
-		END LOOP;
+		PERFORM pg_advisory_xact_lock(1);
+		RETURN NULL;
 	END $$;
 	CREATE CONSTRAINT TRIGGER stall AFTER UPDATE ON t DEFERRABLE INITIALLY DEFERRED
 		FOR EACH ROW EXECUTE FUNCTION stall()`
 
+// LosingCancelRequests is a [ConnOption] under which no request to cancel reaches the server, so that
+// a statement goes on after its caller has gone. A trigger that catches query_canceled would not do:
+// the request comes at any moment, and the server may signal the process twice for it.
+func LosingCancelRequests(config *pgx.ConnConfig) {
+	dial := config.DialFunc
+	config.DialFunc = func(ctx context.Context, network, address string) (net.Conn, error) {
+		conn, err := dial(ctx, network, address)
+		if err != nil {
+			return nil, err
+		}
+		return &cancelLosingConn{Conn: conn}, nil
+	}
+}
+
+// A cancelLosingConn fails if its first message is a request to cancel.
+type cancelLosingConn struct {
+	net.Conn
+	written atomic.Bool
+}
+
+func (c *cancelLosingConn) Write(message []byte) (int, error) {
+	const lengthBytes = 4
+	first := !c.written.Swap(true)
+	if first && new(pgproto3.CancelRequest).Decode(message[lengthBytes:]) == nil {
+		return 0, errors.New("the request to cancel was lost")
+	}
+	return c.Conn.Write(message)
+}
+
 // AbandonCommit starts a write of "late" to t, interrupts it while the server is
 // committing, and returns once the caller has its error. The server commits
-// when finish is called. The database needs StallingCommits.
+// when finish is called. The database needs [StallingCommits], and the writer [LosingCancelRequests].
 func AbandonCommit(t *testing.T, d *Database, write func(statement string) error, interrupt func()) (finish func()) {
 	t.Helper()
 	outside := d.Bare()

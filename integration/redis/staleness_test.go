@@ -9,6 +9,7 @@ import (
 	"github.com/querycache/querycache"
 	"github.com/querycache/querycache/integration/harness"
 	"github.com/querycache/querycache/internal/testserver"
+	"github.com/querycache/querycache/providers/redisstore"
 )
 
 func TestRedisReadOvertakenByAWrite(t *testing.T) {
@@ -178,7 +179,8 @@ func TestRedisLeaseEndsThoughTheClockStands(t *testing.T) {
 func TestRedisCommitThatLandsAfterItsCallerHasGone(t *testing.T) {
 	t.Parallel()
 	f := harness.NewFleet(harness.NewDatabase(t, harness.StallingCommits))
-	writer, read := f.Start(), f.Start().Probe(t, harness.ReadT)
+	writer := harness.OpenInstance(t, f.DSN(), redisstore.New(f.Redis), nil, harness.LosingCancelRequests).AwaitLease(t)
+	read := f.Start().Probe(t, harness.ReadT)
 	read.StaysUntilHit("one")
 
 	ctx, cancel := context.WithCancel(t.Context())
