@@ -32,7 +32,14 @@ func TestBound(t *testing.T) {
 
 func TestFewEntriesHitInALongerLoop(t *testing.T) {
 	const room, keys = 15, 100
-	for range 50 { // each store hashes with a seed of its own
+	// Each store counts uses under a random seed that cannot be set. In about one store in 6,000, two of
+	// the keys share their counters, so that the later one displaces a kept key. In the next pass each
+	// kept key then displaces the one after it, and after that all is well again. A store that forgets
+	// keys too soon has two or three poor passes on average.
+	const stores, poorPassesByChance = 50, 2
+
+	poorPasses := 0
+	for range stores {
 		s := New(room * 1200)
 		for pass := range 10 {
 			hits := 0
@@ -44,8 +51,11 @@ func TestFewEntriesHitInALongerLoop(t *testing.T) {
 				}
 			}
 			if pass > 0 && hits < room/3 {
-				t.Fatalf("pass %d had %d hits, with room for %d", pass, hits, room)
+				poorPasses++
 			}
 		}
+	}
+	if poorPasses > poorPassesByChance {
+		t.Errorf("%d passes had fewer than %d hits, with room for %d", poorPasses, room/3, room)
 	}
 }
