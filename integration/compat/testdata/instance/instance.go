@@ -7,6 +7,7 @@ import (
 	"database/sql"
 	"errors"
 	"fmt"
+	"reflect"
 	"strings"
 	"sync"
 	"time"
@@ -146,6 +147,12 @@ func (in *Instance) open(config Config) error {
 		SchemaInterval: time.Hour,
 		// A busy machine must not cause error events.
 		SharedTimeout: Timeout,
+	}
+	// Nor must it cost a new instance its first hits. The field is set by name since the oldest
+	// release lacks it.
+	catalogWait := reflect.ValueOf(&cacheConfig).Elem().FieldByName("CatalogWait")
+	if catalogWait.IsValid() {
+		catalogWait.Set(reflect.ValueOf(Timeout))
 	}
 	if config.ConstantHash {
 		cacheConfig.Hash = func([]byte) uint64 { return 1 }
