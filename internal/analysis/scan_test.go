@@ -94,11 +94,11 @@ func FuzzGuard(f *testing.F) {
 		sql := head + strings.Repeat(piece, min(int(count), 1<<20/(len(piece)+1))) + tail
 		text := Scan(sql)
 		s := Analyze(&text)
-		if s.Count < 0 || len(sql) > 4096 || s.Procedural {
+		if !s.Parsed() || len(sql) > 4096 || s.Procedural {
 			return
 		}
 		whole := Text{Shape: sql}
-		if direct := Analyze(&whole); direct.Count >= 0 && (direct.Count != s.Count || direct.summary() != s.summary()) {
+		if direct := Analyze(&whole); direct.Parsed() && (direct.Count != s.Count || direct.summary() != s.summary()) {
 			t.Errorf("the shape gives %q, and the text %q", s.summary(), direct.summary())
 		}
 	})

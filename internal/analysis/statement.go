@@ -19,7 +19,9 @@ const (
 // A Statement is what one call to the driver does. Its text may hold several statements.
 type Statement struct {
 	Facts
-	// Count is the number of statements in the text. It is negative unless Parsed reports true.
+	// unparsed reports that the text was refused by the parser, or never given to it.
+	unparsed bool
+	// Count is the number of statements that were parsed from the text.
 	Count int
 	// Query reports a single SELECT, VALUES or TABLE.
 	Query bool
@@ -71,7 +73,7 @@ func Analyze(text *Text) *Statement {
 // Unparsed returns a statement of which nothing is known. With control, it may also
 // begin or end transactions.
 func Unparsed(reason string, control bool) *Statement {
-	s := &Statement{Facts: Facts{Opaque: reason}, Count: -1, Procedural: true, DeallocatesAll: true}
+	s := &Statement{Facts: Facts{Opaque: reason}, unparsed: true, Procedural: true, DeallocatesAll: true}
 	if control {
 		s.Control = Unknown
 		s.Commits = true
@@ -80,7 +82,7 @@ func Unparsed(reason string, control bool) *Statement {
 }
 
 // Parsed reports whether the text was parsed. If it was not, the statement is opaque.
-func (s *Statement) Parsed() bool { return s.Count >= 0 }
+func (s *Statement) Parsed() bool { return !s.unparsed }
 
 // SelfContained reports that the catalog has nothing to add to the facts: the statement
 // names nothing, as SET and COMMIT do not, or it may do anything in any case.
