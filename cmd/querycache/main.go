@@ -87,7 +87,8 @@ func finish(t terminal, err error) (exitStatus int) {
 		return exitUsage
 	}
 	fmt.Fprintln(t.err, err)
-	if errors.Is(err, context.DeadlineExceeded) {
+	// A socket is given its context's deadline, and either of the two may report it first.
+	if errors.Is(err, context.DeadlineExceeded) || errors.Is(err, os.ErrDeadlineExceeded) {
 		fmt.Fprintln(t.err, "If the server is only slow, give a longer -timeout.")
 	}
 	return exitFailed

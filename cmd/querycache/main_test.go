@@ -1,9 +1,11 @@
 package main
 
 import (
+	"context"
 	"errors"
 	"fmt"
 	"io"
+	"net"
 	"os"
 	"os/exec"
 	"strings"
@@ -167,6 +169,16 @@ func TestProcessUsesItsEnvironmentAndExitStatus(t *testing.T) {
 		text, err := cmd.CombinedOutput()
 		if cmd.ProcessState.ExitCode() != want.code || !strings.Contains(string(text), want.text) {
 			t.Errorf("%s printed %q and ended with %v; want %+v", line, text, err, want)
+		}
+	}
+}
+
+func TestOnlyATimeoutSuggestsALongerOne(t *testing.T) {
+	for cause, want := range map[error]bool{context.DeadlineExceeded: true, os.ErrDeadlineExceeded: true, io.EOF: false} {
+		var complaint strings.Builder
+		finish(terminal{err: &complaint}, &net.OpError{Op: "dial", Net: "tcp", Err: cause})
+		if got := strings.Contains(complaint.String(), "-timeout"); got != want {
+			t.Errorf("%q suggests -timeout: %t, want %t", &complaint, got, want)
 		}
 	}
 }
