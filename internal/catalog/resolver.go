@@ -131,7 +131,7 @@ func (r *resolver) isConstant(s *analysis.Statement) bool {
 func (r *resolver) followStatement(statement *analysis.Statement, top scope) {
 	r.followFacts(&statement.Facts, top)
 	for _, oid := range r.snapshot.implicitCalls {
-		r.callOID(oid, top)
+		r.callOID(oid, top.inEverySchema()) // it may run in any function, under that one's path
 	}
 	r.followDeferredOperators()
 	if r.fillsRecord {

@@ -50,6 +50,9 @@ func (r *resolver) useType(oid uint32, use typeUse, sc scope) {
 		}
 		return
 	}
+	// A value can be handed to a function that sets its own path, and that need not name the type
+	// for this code to run there. So the path is not known.
+	sc = sc.inEverySchema()
 	for _, function := range t.comparisons {
 		r.callOID(function, sc)
 	}
