@@ -57,17 +57,18 @@ func New(config Config) (*Cache, error) {
 		return nil, err
 	}
 	c := &Cache{config: config, declarations: declarations, workers: workers.NewGroup(), events: newReporter(&config)}
-	versions, tableLeases := version.NewTable(), tablelease.NewSet()
+	versions, tableLeases := version.NewTable(logBytes(&config)), tablelease.NewSet()
 	started, life := time.Now(), c.workers.Context()
 	clock := tiers.NewClock(started, config.Now)
 
-	c.invalidator = &commit.Invalidator{Versions: versions, Events: c.events}
+	c.invalidator = &commit.Invalidator{Versions: versions, Events: c.events, PerTable: config.PerTable}
 	if config.Shared != nil {
 		c.feed = feed.New(feed.Config{
 			Shared:      config.Shared,
 			Lease:       config.MaxStaleness / 2,
 			Timeout:     config.SharedTimeout,
 			Strict:      config.Strict,
+			LogBytes:    sharedLogBytes(&config),
 			Versions:    versions,
 			TableLeases: tableLeases,
 			Started:     started,
@@ -144,17 +145,26 @@ func New(config Config) (*Cache, error) {
 		Started:        started,
 		SchemaInterval: config.SchemaInterval,
 		Life:           life,
-		Invalidate: func(ctx context.Context, slots []version.Slot, tables []string, cause string) feed.Announcement {
-			return c.invalidator.Invalidate(ctx, commit.Invalidation{Slots: slots, Tables: tables, Cause: cause})
-		},
-		Report: c.events.Error,
-		Spawn:  c.workers.Go,
+		Invalidate:     c.invalidator.Invalidate,
+		Report:         c.events.Error,
+		Spawn:          c.workers.Go,
 	})
 	return c, nil
 }
 
-// plannerBytes is the part of Config.MaxBytes that goes to parsed statements. Entries get the rest.
+// plannerBytes is the part of Config.MaxBytes that goes to parsed statements.
 func plannerBytes(config *Config) int64 { return config.MaxBytes / 8 }
+
+// logBytes is the part that goes to recent changes.
+func logBytes(config *Config) int { return int(min(config.MaxBytes/16, 1<<30)) }
+
+// sharedLogBytes is the same again if there are entries in a shared tier, which have other stamps.
+func sharedLogBytes(config *Config) int {
+	if !config.sharesEntries() {
+		return 0
+	}
+	return logBytes(config)
+}
 
 // memoryTier returns the store for entries in memory, or nil if none are kept there.
 func memoryTier(config *Config) providers.Memory {
@@ -164,7 +174,7 @@ func memoryTier(config *Config) providers.Memory {
 	if config.Memory != nil {
 		return config.Memory
 	}
-	return memstore.New(config.MaxBytes - plannerBytes(config))
+	return memstore.New(config.MaxBytes - plannerBytes(config) - int64(logBytes(config)+sharedLogBytes(config)))
 }
 
 // Close stops the cache's goroutines and closes its own connections. Pools that were opened

@@ -40,7 +40,8 @@ type Config struct {
 	// results that were read there. By default they are not stored.
 	StandbyLag time.Duration
 
-	// MaxBytes bounds the memory for entries and parsed statements. The default is 64 MiB.
+	// MaxBytes bounds the memory for entries, parsed statements and the record of recent writes. The
+	// default is 64 MiB.
 	MaxBytes int64
 	// MaxEntryBytes bounds one entry. A larger result streams and is not stored.
 	// The default is 1 MiB, or an eighth of MaxBytes if that is less.
@@ -48,7 +49,8 @@ type Config struct {
 	// Memory replaces the built-in memory tier, and bounds its own size.
 	Memory providers.Memory
 
-	// PerTable turns off invalidation by row, so that a write invalidates every entry of its tables.
+	// PerTable turns off invalidation by column and by row, so that a write invalidates every entry of
+	// its tables, even if it changes no row.
 	PerTable bool
 
 	// SchemaInterval is how often the catalog is checked for changes that did not come through

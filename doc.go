@@ -11,14 +11,14 @@
 //
 // The cache parses each statement and reads the catalog to find its tables, through views,
 // partitions, functions, triggers and cascades. A write through the pool invalidates what it
-// changes, at commit: by row where it pins an indexed column, and otherwise by table. Entries are
-// kept apart by role, search path and the settings that a query depends on.
+// changes, at commit: the entries that use the columns which it sets, and hold or may gain the rows
+// which it writes. Entries are kept apart by role, search path and the settings that a query depends on.
 //
 // What cannot be proved current is not cached, such as a query that reads the clock. [Explain]
 // says what the cache would do with a statement, and why.
 //
-// The cache cannot see writes that bypass it. Follow a bulk job with [Cache.InvalidateTables], or
-// let package walfollow read the write-ahead log.
+// The cache cannot see writes that bypass it. Follow a bulk job with [Cache.InvalidateTables] or
+// [Cache.InvalidateRows], or let package walfollow read the write-ahead log.
 //
 // # Several instances
 //

@@ -135,6 +135,23 @@ func ExampleCache_InvalidateTables() {
 	// stored [public.products]
 }
 
+func ExampleCache_InvalidateRows() {
+	db, cache, closeShop := exampleShop("rows-pgx", querycache.Config{Policy: querycache.CacheAll()})
+	defer closeShop()
+	ctx := querycache.Observe(context.Background(), func(e querycache.Event) { fmt.Println(e.Kind) })
+
+	var price int
+	stopOn(db.QueryRowContext(ctx, "SELECT price FROM products WHERE id = $1", 1).Scan(&price))
+	// A job has changed two other products without the wrapper.
+	stopOn(cache.InvalidateRows(ctx, "products", "id", 2, 3))
+	stopOn(db.QueryRowContext(ctx, "SELECT price FROM products WHERE id = $1", 1).Scan(&price))
+	// Output:
+	// miss
+	// stored
+	// invalidated
+	// hit
+}
+
 func ExampleNew_redis() {
 	client := redis.NewClient(&redis.Options{Addr: "localhost:6379"})
 	cache, err := querycache.New(querycache.Config{

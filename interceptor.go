@@ -165,7 +165,7 @@ func (i *interceptor) write(ctx context.Context, send adapter.Send, options requ
 	if err := w.Before(ctx, i.request, options); err != nil {
 		return err
 	}
-	return w.Exec(ctx, send)
+	return w.Exec(ctx, i.request, send)
 }
 
 // Begin takes the write path as the statement BEGIN would. So do Commit and Rollback.

@@ -11,8 +11,10 @@ import (
 	"github.com/querycache/querycache/internal/backend"
 	"github.com/querycache/querycache/internal/catalog"
 	"github.com/querycache/querycache/internal/commit"
+	"github.com/querycache/querycache/internal/footprint"
 	"github.com/querycache/querycache/internal/plan"
 	"github.com/querycache/querycache/internal/request"
+	"github.com/querycache/querycache/internal/rowkey"
 	"github.com/querycache/querycache/internal/version"
 )
 
@@ -22,6 +24,7 @@ import (
 var (
 	// ErrUnknownTable is returned, wrapped, by [Cache.InvalidateTables] for a name that matches
 	// no table or view. The other names have been invalidated.
+	// [Cache.InvalidateRows] returns it too.
 	ErrUnknownTable = errors.New("querycache: no such table or view")
 	// ErrNotPostgreSQL is returned, wrapped, where the cache needs the catalog of a database that
 	// is not PostgreSQL. Statements still pass through to it.
@@ -40,6 +43,7 @@ var (
 const (
 	causeMismatch = "Verify found a mismatch"
 	causeTables   = "InvalidateTables"
+	causeRows     = "InvalidateRows"
 	causeTags     = "InvalidateTags"
 	causeAll      = "InvalidateAll"
 )
@@ -71,7 +75,7 @@ func (c *Cache) InvalidateTables(ctx context.Context, names ...string) error {
 		}
 		// The name's own slot reaches instances whose databases this process does not wrap.
 		slots = append(slots, version.AnyName, version.Name(name.Schema, name.Name))
-		covered, err := c.cover(waiting, name)
+		covered, err := c.cover(waiting, catalog.Job{Relation: name}, rowkey.Values{})
 		if len(covered.Tables) == 0 && err == nil {
 			covered.Tables = []string{name.String()}
 		}
@@ -87,49 +91,95 @@ func (c *Cache) InvalidateTables(ctx context.Context, names ...string) error {
 	return errors.Join(errs...)
 }
 
-// cover returns what a bulk job on the named relation may have changed, in every wrapped database.
-func (c *Cache) cover(ctx context.Context, name analysis.Name) (covered commit.Invalidation, err error) {
+// InvalidateRows is [Cache.InvalidateTables] for work that has written only some rows of one table.
+// Every row that it inserted, updated or deleted must have had one of the values in the column, both
+// before and after. So if it moved rows from one value to another, give both.
+//
+// The table and the column are spelled as in SQL. A value is what would be a query's argument, or a
+// slice of such. Without values nothing is invalidated.
+//
+// It reaches the databases that the cache wraps, on every instance. It invalidates the whole table if
+// there are none, if the name is a view's, if there are more than 1,024 values, or if the cache cannot
+// compare them as the server would. It also does so for a column that the table lacks, and returns an error.
+func (c *Cache) InvalidateRows(ctx context.Context, table, column string, values ...any) error {
+	if len(values) == 0 {
+		return nil
+	}
+	name, tableErr := analysis.ParseName(table)
+	if tableErr != nil || len(c.pools.Pools()) == 0 {
+		return c.InvalidateTables(ctx, table)
+	}
+	columnName, err := analysis.ParseName(column)
+	if err != nil || columnName.Schema != "" {
+		return errors.Join(unknownColumn(name, column), c.InvalidateTables(ctx, table))
+	}
+
+	waiting, cancel := backend.HalfTheTime(ctx, maxCoverWait)
+	defer cancel()
+	params, args := rowkey.AsParams(values)
+	covered, err := c.cover(waiting, catalog.Job{Relation: name, Column: columnName.Name, Values: params}, args)
+	if len(covered.Slots) == 0 {
+		return err
+	}
+	slices.Sort(covered.Tables)
+	covered.Slots, covered.Tables, covered.Cause = version.Compact(covered.Slots), slices.Compact(covered.Tables), causeRows
+	return errors.Join(err, c.invalidateByHand(ctx, covered))
+}
+
+func unknownColumn(table analysis.Name, column string) error {
+	return fmt.Errorf("querycache: %s has no column %q, so the whole table was invalidated: spell it as in SQL", table, column)
+}
+
+// cover returns what a job may have changed, in every wrapped database. args are the job's values.
+func (c *Cache) cover(ctx context.Context, job catalog.Job, args rowkey.Values) (covered commit.Invalidation, err error) {
 	pools := c.pools.Pools()
-	mayExist := len(pools) == 0
+	mayExist, hasColumn := len(pools) == 0, job.Column == ""
 	for _, p := range pools {
-		effects, lookupErr := c.coverIn(ctx, p.Catalog, name)
+		coverage, lookupErr := c.coverIn(ctx, p.Catalog, job)
 		if errors.Is(lookupErr, ErrNotPostgreSQL) {
 			err = lookupErr
 		}
 		if lookupErr != nil {
 			// Without the catalog, it may be any table and may reach any other.
 			covered.Slots = append(covered.Slots, version.All)
-			mayExist = true
-		} else if effects != nil {
-			covered.Slots = append(covered.Slots, effects.Invalidates...)
-			covered.Tables = append(covered.Tables, plan.TableNames(effects.Writes)...)
-			mayExist = true
+			mayExist, hasColumn = true, true
+			continue
 		}
+		if job.Column == "" {
+			covered.Slots = append(covered.Slots, coverage.Invalidates...)
+		} else {
+			covered.Slots = append(covered.Slots, coverage.Narrow.Invalidates...)
+			covered.Changes = append(covered.Changes, footprint.Changes(coverage.Narrow.Writes, args, nil)...)
+		}
+		covered.Tables = append(covered.Tables, plan.TableNames(coverage.Writes)...)
+		mayExist = mayExist || coverage.HasRelation
+		hasColumn = hasColumn || coverage.HasColumn
 	}
-	if !mayExist {
-		err = fmt.Errorf("%w: %s: spell it as in SQL, with double quotes around capitals", ErrUnknownTable, name)
+	switch {
+	case !mayExist:
+		err = fmt.Errorf("%w: %s: spell it as in SQL, with double quotes around capitals", ErrUnknownTable, job.Relation)
+	case !hasColumn:
+		err = unknownColumn(job.Relation, job.Column)
 	}
 	return covered, err
 }
 
-// coverIn is cover for one database. It returns nil if that has no such relation.
-func (c *Cache) coverIn(ctx context.Context, monitor *catalog.Monitor, name analysis.Name) (*catalog.Effects, error) {
+// coverIn is cover for one database.
+func (c *Cache) coverIn(ctx context.Context, monitor *catalog.Monitor, job catalog.Job) (catalog.Coverage, error) {
 	snapshot, err := monitor.Await(ctx)
 	if err != nil {
-		return nil, err
+		return catalog.Coverage{}, err
 	}
-	if effects, found := snapshot.Cover(name, c.declarations); found {
-		return effects, nil
+	coverage := snapshot.Cover(job, c.declarations)
+	if coverage.HasRelation && (coverage.HasColumn || job.Column == "") {
+		return coverage, nil
 	}
 	// It may have been created outside since the catalog was last checked.
 	snapshot, err = monitor.Recheck(ctx)
 	if err != nil {
-		return nil, err
+		return catalog.Coverage{}, err
 	}
-	if effects, found := snapshot.Cover(name, c.declarations); found {
-		return effects, nil
-	}
-	return nil, nil
+	return snapshot.Cover(job, c.declarations), nil
 }
 
 // InvalidateTags invalidates the entries of queries that were given any of these [Tags].

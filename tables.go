@@ -26,6 +26,10 @@ type Explanation struct {
 	Invalidates []string
 	// InvalidatesAll reports that the cache cannot tell what it writes. Reason says why.
 	InvalidatesAll bool
+	// DependsOn says which columns and rows of Reads its result depends on, and Changes which of
+	// Invalidates it may change, in a line for each use of a table. They are for people, and their
+	// wording may change. They name parameters, and never show arguments.
+	DependsOn, Changes []string
 }
 
 // Explain tells what the cache would do with a statement in the session of conn, which must come
@@ -70,11 +74,19 @@ func explain(ctx context.Context, i *interceptor) (Explanation, error) {
 	}
 	reason, err := i.keyIfCacheable(ctx)
 	p := i.request.Plan
-	return Explanation{
+	explanation := Explanation{
 		Cacheable:      reason == "" && err == nil,
 		Reason:         reason,
 		Reads:          plan.TableNames(p.Reads),
 		Invalidates:    plan.TableNames(p.Writes),
 		InvalidatesAll: p.Everything != "",
-	}, err
+	}
+	text, perTable := &i.request.Statement.Text, i.request.PerTable()
+	if i.read.Uncacheable() == "" {
+		explanation.DependsOn = p.DescribeReads(text, perTable)
+	}
+	if !explanation.InvalidatesAll {
+		explanation.Changes = p.DescribeWrites(text, perTable)
+	}
+	return explanation, err
 }

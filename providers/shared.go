@@ -39,7 +39,7 @@ type Shared interface {
 	Watch(ctx context.Context, notify func(Notice)) error
 }
 
-// A Slot is something that entries depend on: tables, key values and tags all hash to slots. A store
+// A Slot is something that entries depend on: tables, names and tags all hash to slots. A store
 // need not know which is which. Slots are below [Slots].
 type Slot uint32
 
@@ -61,6 +61,8 @@ type Invalidation struct {
 	// From is the instance that sent it, or empty if none did.
 	From  string
 	Slots []Slot
+	// Detail is that of the request which appended it, whole, or else empty.
+	Detail []byte
 }
 
 // A SyncRequest is what an instance has to say.
@@ -84,6 +86,9 @@ type SyncRequest struct {
 	Vouches []Vouch
 	// Withdrawn are the names of table leases to drop.
 	Withdrawn []string
+	// Detail says which columns and rows of the Slots' tables were written. A store need not read it,
+	// and may drop it at any time: an invalidation without it is one of those whole tables.
+	Detail []byte
 }
 
 // A Vouch is a table lease: entries that depend on its slots may be served only until some time.

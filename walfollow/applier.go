@@ -12,6 +12,8 @@ import (
 	"github.com/jackc/pglogrepl"
 
 	"github.com/querycache/querycache/internal/backend"
+	"github.com/querycache/querycache/internal/change"
+	"github.com/querycache/querycache/internal/commit"
 	"github.com/querycache/querycache/internal/version"
 )
 
@@ -30,7 +32,7 @@ type applier struct {
 	upToDate func()
 
 	// invisible are the commits that other sessions could not see at the last look.
-	invisible    []commit
+	invisible    []transaction
 	recheckPause time.Duration
 	heartbeats   heartbeats
 }
@@ -117,10 +119,10 @@ func (a *applier) closeGap(ctx context.Context) error {
 	}
 	wholeSlots := a.publication.coverage().wholeSlots
 	for _, xid := range parseXIDs(row[0]) {
-		a.invisible = append(a.invisible, commit{xid: xid, slots: wholeSlots})
+		a.invisible = append(a.invisible, transaction{xid: xid, slots: wholeSlots})
 	}
 	// This comes after the query, so that it covers the transactions that ended just before it.
-	a.target.Invalidate(wholeSlots, nil, causeGap)
+	a.target.Invalidate(commit.Invalidation{Slots: wholeSlots, Cause: causeGap})
 	return nil
 }
 
@@ -162,11 +164,13 @@ func (a *applier) invalidateVisible(ctx context.Context) error {
 	isVisible := visibility(row[0])
 
 	var slots []version.Slot
+	var changes change.Set // It is bounded, since readers wait while the changes are logged.
 	var tables []string
-	var stillInvisible []commit
+	var stillInvisible []transaction
 	for _, c := range a.invisible {
 		if isVisible(c.xid) {
 			slots = append(slots, c.slots...)
+			changes.Add(c.changes)
 			tables = append(tables, c.tables...)
 		} else {
 			stillInvisible = append(stillInvisible, c)
@@ -175,7 +179,7 @@ func (a *applier) invalidateVisible(ctx context.Context) error {
 	a.invisible = stillInvisible
 	if len(slots) > 0 {
 		slices.Sort(tables)
-		a.target.Invalidate(version.Compact(slots), slices.Compact(tables), causeLog)
+		a.target.Invalidate(commit.Invalidation{Slots: version.Compact(slots), Changes: changes.Changes(), Tables: slices.Compact(tables), Cause: causeLog})
 	}
 	return nil
 }
@@ -236,7 +240,7 @@ func (a *applier) refreshPublication(ctx context.Context) error {
 	changed := after.signature != before.signature
 	if unreadable || changed {
 		slots := version.Compact(slices.Concat(before.wholeSlots, after.wholeSlots))
-		a.target.Invalidate(slots, nil, causeGap)
+		a.target.Invalidate(commit.Invalidation{Slots: slots, Cause: causeGap})
 	}
 	return err
 }

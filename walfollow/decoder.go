@@ -12,20 +12,19 @@ import (
 
 	"github.com/querycache/querycache/internal/analysis"
 	"github.com/querycache/querycache/internal/catalog"
+	"github.com/querycache/querycache/internal/change"
 	"github.com/querycache/querycache/internal/version"
 )
 
-// maxRowSlots bounds the slots with which one transaction invalidates by row. Past it, each
-// further table is invalidated whole, so memory does not grow with the transaction.
-const maxRowSlots = 1024
+// maxRows bounds the rows that one transaction describes. Past it, each table that it goes on to write
+// is invalidated whole, and the rest of a bulk job need not be parsed.
+const maxRows = 1024
 
-// replicaIdentityFlag is set on the columns of a Relation message that are in the replica identity.
-const replicaIdentityFlag = 1
-
-// A commit is what one transaction invalidates.
-type commit struct {
-	xid   uint32
-	slots []version.Slot
+// A transaction is what one commit invalidates.
+type transaction struct {
+	xid     uint32
+	slots   []version.Slot
+	changes []change.Change
 	// tables are the names for the event.
 	tables []string
 }
@@ -43,7 +42,7 @@ type table struct {
 
 // A commitHandler takes a commit, with the end of its record in the log and the time when the server
 // sent it.
-type commitHandler func(ctx context.Context, c commit, end pglogrepl.LSN, sentAt time.Time)
+type commitHandler func(ctx context.Context, c transaction, end pglogrepl.LSN, sentAt time.Time)
 
 // A decoder turns pgoutput's messages into commits. It belongs to the goroutine that reads the stream.
 type decoder struct {
@@ -56,6 +55,7 @@ type decoder struct {
 	inTransaction bool
 	xid           uint32
 	slots         map[version.Slot]struct{}
+	changes       []change.Change
 	// changed has the tables that it has written, and how much of each it invalidates.
 	changed map[*table]extent
 }
@@ -128,17 +128,20 @@ func (d *decoder) addsNothing(data []byte) bool {
 func (d *decoder) begin(xid uint32) {
 	d.inTransaction = true
 	d.xid = xid
+	d.changes = nil
 	d.slots = map[version.Slot]struct{}{}
 	d.changed = map[*table]extent{}
 }
 
-func (d *decoder) end() commit {
-	c := commit{xid: d.xid, slots: slices.Collect(maps.Keys(d.slots))}
+func (d *decoder) end() transaction {
+	var bounded change.Set
+	bounded.Add(d.changes)
+	c := transaction{xid: d.xid, slots: slices.Collect(maps.Keys(d.slots)), changes: bounded.Changes()}
 	for t := range d.changed {
 		c.tables = append(c.tables, t.name)
 	}
 	d.inTransaction = false
-	d.changed = nil
+	d.changed, d.changes = nil, nil
 	return c
 }
 
@@ -148,14 +151,8 @@ func (d *decoder) add(slots ...version.Slot) {
 	}
 }
 
-// A rowChange is a row going from one state to another. An insert has no before, and a delete no
-// after. With neither, as for TRUNCATE, any row may have changed.
-type rowChange struct {
-	before, after *pglogrepl.TupleData
-}
-
-// addChange adds the slots that a change to the table with this OID invalidates.
-func (d *decoder) addChange(ctx context.Context, oid uint32, change rowChange) {
+// addChange adds what a change to the table with this OID invalidates.
+func (d *decoder) addChange(ctx context.Context, oid uint32, row rowChange) {
 	t := d.tables[oid]
 	snapshot, err := d.awaitCatalog(ctx)
 	if t == nil {
@@ -172,65 +169,13 @@ func (d *decoder) addChange(ctx context.Context, oid uint32, change rowChange) {
 		t.logged = snapshot.Logged(oid)
 	}
 
-	hasKeys := len(t.logged.Keys) > 0
-	rowKnown := change.before != nil || change.after != nil
-	hasRoom := len(d.slots) <= maxRowSlots
-	if !hasKeys || !rowKnown || !hasRoom {
+	rowKnown := row.before != nil || row.after != nil
+	if t.logged.Columns == nil || !rowKnown || len(d.changes) >= maxRows {
 		d.changed[t] = wholeTable
-		d.add(t.logged.Whole...)
+		d.add(version.WithRows(t.logged.Slots)...)
 		return
 	}
 	d.changed[t] = someRows
-	d.add(t.logged.Table)
-	for _, key := range t.logged.Keys {
-		known := d.addKeyValues(t, key, change)
-		if !known {
-			d.add(key.Column.Whole())
-		}
-	}
-}
-
-// addKeyValues adds the slots of a key column's old and new values. It reports false if the log does
-// not give them both, and the caller must then invalidate every read by that column.
-func (d *decoder) addKeyValues(t *table, key catalog.LoggedKey, change rowChange) (known bool) {
-	index := slices.IndexFunc(t.columns, func(c *pglogrepl.RelationMessageColumn) bool { return c.Name == key.Name })
-	if index < 0 {
-		return false
-	}
-	if change.before != nil {
-		// The log has a row's old values only for the columns of its replica identity.
-		inIdentity := t.columns[index].Flags&replicaIdentityFlag != 0
-		if !inIdentity {
-			return false
-		}
-		oldKnown := d.addValue(key, change.before, index)
-		if !oldKnown {
-			return false
-		}
-	}
-	if change.after != nil {
-		return d.addValue(key, change.after, index)
-	}
-	return true
-}
-
-// addValue adds the slot of one value in a tuple. It reports false if the tuple lacks the value, as it
-// does an unchanged one in TOAST, or if the value has no certain hash.
-func (d *decoder) addValue(key catalog.LoggedKey, tuple *pglogrepl.TupleData, index int) (known bool) {
-	if index >= len(tuple.Columns) {
-		return false
-	}
-	column := tuple.Columns[index]
-	switch column.DataType {
-	case pglogrepl.TupleDataTypeNull:
-		return true // NULL equals nothing, so no read has pinned the column to it.
-	case pglogrepl.TupleDataTypeText:
-		hash, certain := key.Class.Hash(string(column.Data))
-		if certain {
-			d.add(key.Column.Value(hash))
-		}
-		return certain
-	default:
-		return false
-	}
+	d.add(t.logged.Slots...)
+	d.changes = append(d.changes, t.describe(row))
 }

@@ -67,6 +67,9 @@ func (s *server) connect(ctx context.Context) (driver.Conn, error) {
 func (s *server) connectForReplication(ctx context.Context) (*pgconn.PgConn, error) {
 	config := s.config.Config.Copy()
 	config.RuntimeParams["replication"] = "database"
+	// Old and new values are compared as text, so different ones must be printed differently.
+	config.RuntimeParams["extra_float_digits"] = "3"
+	config.RuntimeParams["DateStyle"] = "ISO"
 	// The server drops the replication slot of a follower that has frozen, whatever its own setting is.
 	config.RuntimeParams["wal_sender_timeout"] = strconv.FormatInt(s.silenceLimit().Milliseconds(), 10)
 	ctx, cancel := context.WithTimeout(ctx, s.timeout)

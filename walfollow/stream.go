@@ -24,7 +24,7 @@ const (
 	// the transactions that are under way.
 	startTimeout = time.Minute
 	// maxQueuedCommits bounds the commits that wait to be applied. Past it the stream waits.
-	maxQueuedCommits = 4096
+	maxQueuedCommits = 512
 )
 
 // A position is a place in the log, with a time by the server's clock. The time tells a WAL sender
@@ -40,10 +40,10 @@ type stream struct {
 	*parts
 	conn            *pgconn.PgConn
 	replicationSlot string
-	// catalog tells the decoder which columns are keys.
+	// catalog tells the decoder which columns can be compared.
 	catalog *catalog.Monitor
 
-	commits chan commit
+	commits chan transaction
 	// advanced is signalled when there is something new to take.
 	advanced chan struct{}
 	// position is how far the log has been read, and when the server sent that.
@@ -69,7 +69,7 @@ func openStream(ctx context.Context, p *parts) (*stream, error) {
 		conn:             conn,
 		replicationSlot:  "querycache_" + strings.ToLower(rand.Text()),
 		catalog:          p.target.MonitorCatalog(p.server.connect),
-		commits:          make(chan commit, maxQueuedCommits),
+		commits:          make(chan transaction, maxQueuedCommits),
 		advanced:         make(chan struct{}, 1),
 		mayBeSynchronous: true,
 	}
@@ -180,7 +180,7 @@ func (s *stream) handleCopyData(ctx context.Context, d *decoder, data []byte) er
 }
 
 // enqueue hands a commit over to be applied, and only then advances past it: see take.
-func (s *stream) enqueue(ctx context.Context, c commit, end pglogrepl.LSN, sentAt time.Time) {
+func (s *stream) enqueue(ctx context.Context, c transaction, end pglogrepl.LSN, sentAt time.Time) {
 	if len(c.slots) > 0 {
 		select {
 		case s.commits <- c:
@@ -208,7 +208,7 @@ func (s *stream) reached() position { return *s.position.Load() }
 //  1. The applier finds the queue empty.
 //  2. The reader queues a commit, and advances past it.
 //  3. The applier reads that position, and extends the table lease without having seen the commit.
-func (s *stream) take() (commits []commit, reached position) {
+func (s *stream) take() (commits []transaction, reached position) {
 	reached = s.reached()
 	queued := len(s.commits)
 	for range queued {

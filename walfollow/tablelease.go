@@ -3,6 +3,7 @@ package walfollow
 import (
 	"time"
 
+	"github.com/querycache/querycache/internal/commit"
 	"github.com/querycache/querycache/internal/follow"
 	"github.com/querycache/querycache/internal/tablelease"
 )
@@ -53,7 +54,7 @@ func (l *tableLease) release(last role) {
 	case !l.inForce():
 		// Commits may have been missed, and only the lapsed table lease keeps the entries that they
 		// replaced from being served. So those go first.
-		l.target.Invalidate(l.publication.coverage().wholeSlots, nil, causeGap)
+		l.target.Invalidate(commit.Invalidation{Slots: l.publication.coverage().wholeSlots, Cause: causeGap})
 		leases.Withdraw(l.name)
 	case last == leader:
 		leases.Withdraw(l.name)

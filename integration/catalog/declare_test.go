@@ -101,7 +101,7 @@ func TestMistakenDeclarationsAreSafe(t *testing.T) {
 
 func TestDependsOnAddsTables(t *testing.T) {
 	t.Parallel()
-	d := harness.NewDatabase(t, `CREATE VIEW w AS TABLE u; CREATE TABLE "Other" (id int); CREATE TABLE c (id int)`)
+	d := harness.NewDatabase(t, `CREATE VIEW w AS TABLE u; CREATE TABLE "Other" AS SELECT 1 AS id; CREATE TABLE c AS SELECT 1 AS id`)
 	p := d.Wrapped(querycache.Config{})
 	plain := p.Probe(t, "SELECT count(*) FROM t").Under(querycache.Cacheable(t.Context()))
 	dependent := plain.Under(querycache.Cacheable(t.Context(), querycache.DependsOn("w", `public."Other"`)))

@@ -2,6 +2,7 @@ package catalog
 
 import (
 	"database/sql"
+	"fmt"
 	"slices"
 	"strings"
 	"testing"
@@ -109,6 +110,68 @@ func TestExplainWritesWithoutRunningThem(t *testing.T) {
 		t.Errorf("Explain sent %d statements", now-sent)
 	}
 	state.Hits("32")
+}
+
+func TestExplainColumnsAndRows(t *testing.T) {
+	t.Parallel()
+	d := harness.NewDatabase(t, harness.Blog)
+	conn := harness.Pin(t, d.Wrapped(harness.CacheAll()).DB)
+	config := harness.CacheAll()
+	config.PerTable = true
+	perTable := harness.Pin(t, d.Wrapped(config).DB)
+
+	const secret = 987654
+	for _, test := range []struct {
+		query              string
+		dependsOn, changes []string
+	}{
+		{
+			query:     `SELECT name FROM authors WHERE id = $1`,
+			dependsOn: []string{"public.authors: rows where id = $1; shows name; selects by id; no insert matters once it is found"},
+		},
+		{
+			query: `SELECT id, title FROM posts WHERE author = $1 ORDER BY views LIMIT 5 OFFSET 5`,
+			dependsOn: []string{
+				"public.posts: rows where author = $1; shows id, title; selects by author, views; knows its rows by id; rows outside the result count",
+			},
+		},
+		{
+			query: `SELECT p.author, a.name FROM posts p JOIN authors a ON a.id = p.author WHERE p.id = $1`,
+			dependsOn: []string{
+				"public.posts: rows where id = $1; selects by id, author; knows its rows by author; no insert matters once it is found",
+				"public.authors: shows name; selects by id; knows its rows by id; no insert matters once it is found",
+			},
+		},
+		// What is not cached depends on nothing.
+		{query: `SELECT random() FROM posts WHERE id = $1`},
+		{
+			query:   `UPDATE posts SET views = views + 1 WHERE id = $1`,
+			changes: []string{"public.posts: updates views of rows where id = $1"},
+		},
+		{
+			query:   `INSERT INTO posts (id, author) VALUES (1, $1)`,
+			changes: []string{"public.posts: inserts rows, with id = 1 and author = $1"},
+		},
+		{
+			query:   `DELETE FROM authors WHERE id = $1`,
+			changes: []string{"public.authors: deletes rows where id = $1", "public.posts: deletes rows where author = $1"},
+		},
+	} {
+		e := mustExplain(t, conn, test.query, secret)
+		if !slices.Equal(e.DependsOn, test.dependsOn) || !slices.Equal(e.Changes, test.changes) {
+			t.Errorf("%s depends on %q and changes %q, want %q and %q", test.query, e.DependsOn, e.Changes, test.dependsOn, test.changes)
+		}
+		if strings.Contains(fmt.Sprint(e), fmt.Sprint(secret)) {
+			t.Errorf("%s: %+v shows the argument", test.query, e)
+		}
+
+		whole := mustExplain(t, perTable, test.query, secret)
+		lines := slices.Concat(whole.DependsOn, whole.Changes)
+		isNarrow := func(line string) bool { return !strings.HasSuffix(line, ": the whole table") }
+		if len(whole.DependsOn) != len(e.DependsOn) || len(whole.Changes) != len(e.Changes) || slices.ContainsFunc(lines, isNarrow) {
+			t.Errorf("%s under PerTable gave %q, want each whole table", test.query, lines)
+		}
+	}
 }
 
 func TestExplainNeedsAWrappedConnection(t *testing.T) {

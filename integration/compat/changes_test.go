@@ -11,6 +11,9 @@ const (
 		INSERT INTO items VALUES (1, 'one', '` + someUUID + `', 1), (2, 'two', NULL, 1);
 		CREATE VIEW stock AS SELECT sum(stock) AS total FROM items;
 
+		CREATE TABLE parts (id int PRIMARY KEY, item int REFERENCES items, weight int NOT NULL DEFAULT 0);
+		INSERT INTO parts VALUES (1, 1), (2, 1), (3, 2);
+
 		CREATE TABLE orders (id serial PRIMARY KEY, customer int NOT NULL);
 		CREATE INDEX ON orders (customer);
 
@@ -36,8 +39,12 @@ var (
 	itemsByShelf     = query("SELECT stock FROM items WHERE shelf = $1 ORDER BY id", 1)
 	allItems         = query("SELECT stock FROM items ORDER BY id")
 	itemsThroughView = query("SELECT total FROM stock")
+	partWithItem     = query("SELECT p.weight, p.item, i.stock FROM parts p JOIN items i ON i.id = p.item WHERE p.id = $1", 1)
 	// firstItem is every way of reading the item with id 1.
-	firstItem = []instance.Request{itemByID, itemByLiteral, itemByCode, itemByToken, itemsByIDs, itemsByShelf, allItems, itemsThroughView}
+	firstItem = []instance.Request{itemByID, itemByLiteral, itemByCode, itemByToken, itemsByIDs, itemsByShelf, allItems, itemsThroughView, partWithItem}
+
+	partsOfFirstItem  = query("SELECT id, weight FROM parts WHERE item = $1 ORDER BY id", 1)
+	partsOfSecondItem = query("SELECT id, weight FROM parts WHERE item = $1 ORDER BY id", 2)
 
 	ordersOfCustomer = query("SELECT count(*) FROM orders WHERE customer = $1", 7)
 	orderByID        = query("SELECT customer FROM orders WHERE id = $1", -1)
@@ -72,9 +79,21 @@ type change struct {
 	everything bool
 }
 
+// movePart is a write by key that changes two lists and a join. Each release names its rows in a way
+// that means nothing to the other.
+var movePart = change{
+	name:   "move between lists",
+	action: write("UPDATE parts SET item = 3 - item WHERE id = $1", 2),
+	stale: []instance.Request{
+		partsOfFirstItem, partsOfSecondItem,
+		query("SELECT p.item, i.code FROM parts p JOIN items i ON i.id = p.item WHERE p.id = $1", 2),
+	},
+}
+
 // basicChanges has one change of each kind. They run in every mode.
 var basicChanges = []change{
 	{name: "update by integer", action: write(restock+" WHERE id = $1", 1), stale: firstItem},
+	movePart,
 	{name: "update of the table", action: write(restock), stale: firstItem},
 	{
 		name: "transaction",
@@ -118,6 +137,11 @@ var moreChanges = []change{
 	{name: "update by text", action: write(restock+" WHERE code = $1", "one"), stale: firstItem},
 	{name: "update by uuid", action: write(restock+" WHERE token = $1", someUUID), stale: firstItem},
 	{name: "update by a key that is not unique", action: write(restock+" WHERE shelf = $1", 1), stale: firstItem},
+	{
+		name:   "update of a row in a list",
+		action: write("UPDATE parts SET weight = weight + 1 WHERE id = $1", 1),
+		stale:  []instance.Request{partsOfFirstItem, partWithItem},
+	},
 	{
 		name:   "upsert",
 		action: write("INSERT INTO items (id) VALUES ($1) ON CONFLICT (id) DO UPDATE SET stock = items.stock + 1", 1),

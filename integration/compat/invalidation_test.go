@@ -14,8 +14,12 @@ type mode struct {
 	name   string
 	strict bool
 	// deaf makes the reader lose every notice, so that it learns of changes only when it renews its
-	// lease. A strict write that did not wait for it could otherwise pass by luck.
+	// lease, from the ring of recent messages. A strict write that did not wait for it could otherwise
+	// pass by luck.
 	deaf bool
+	// gap puts a message that is too long for the ring just before the change. A deaf reader must then
+	// catch up from the versions, with its entries still in memory.
+	gap bool
 	// restart has the reader down during the change, as in a rolling deployment. It comes back to
 	// its own entries in Redis, and must judge them by what the writer has left in the meta hash.
 	restart bool
@@ -27,6 +31,7 @@ var modes = []mode{
 	{name: "strict", strict: true, changes: slices.Concat(basicChanges, moreChanges)},
 	{name: "default with notices lost", deaf: true, changes: basicChanges},
 	{name: "strict with notices lost", strict: true, deaf: true, changes: basicChanges},
+	{name: "default with a gap in the ring", deaf: true, gap: true, changes: []change{movePart}},
 	{name: "reader restarted", restart: true, changes: basicChanges},
 }
 
@@ -140,6 +145,9 @@ func (p *pair) act(t *testing.T, c change) {
 	if c.bypass != "" {
 		p.site.execBare(t, c.bypass)
 	}
+	if p.mode.gap {
+		p.writer.do(t, longMessage())
+	}
 	actor := p.writer
 	if c.withoutDatabase {
 		config := p.site.config
@@ -147,6 +155,15 @@ func (p *pair) act(t *testing.T, c change) {
 		actor = p.writer.build.start(t, config)
 	}
 	actor.do(t, c.action)
+}
+
+// longMessage invalidates so many unused tags that their slots take more than the ring's 2,048 bytes.
+func longMessage() instance.Request {
+	request := instance.Request{Op: instance.InvalidateTags}
+	for i := range 600 {
+		request.Names = append(request.Names, fmt.Sprint("unused ", i))
+	}
+	return request
 }
 
 // DDL must do more than invalidate entries. A reader that kept its old catalog would go on

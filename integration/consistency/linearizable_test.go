@@ -52,7 +52,7 @@ var registerModel = porcupine.Model{
 	},
 }
 
-// A history runs operations on the registers and records them. It is safe for
+// A history runs operations on a pool and records them. It is safe for
 // concurrent use.
 type history struct {
 	t    *testing.T
@@ -65,7 +65,7 @@ type history struct {
 	ops []porcupine.Operation
 }
 
-func (h *history) record(do func() (access, error)) {
+func (h *history) record(do func() (any, error)) {
 	call := h.ticks.Add(1)
 	op, err := do()
 	ret := h.ticks.Add(1)
@@ -78,6 +78,26 @@ func (h *history) record(do func() (access, error)) {
 	h.ops = append(h.ops, porcupine.Operation{Input: op, Call: call, Return: ret})
 }
 
+// check wants the history to fit the model, and most reads of the queries to have been hits.
+func (h *history) check(model porcupine.Model, queries []string) {
+	t := h.t
+	t.Helper()
+	if result := porcupine.CheckOperationsTimeout(model, h.ops, harness.LongTimeout); result == porcupine.Illegal {
+		t.Fatalf("%s (%d operations)", notLinearizable, len(h.ops))
+	} else if result != porcupine.Ok {
+		t.Fatalf("Porcupine did not finish checking %d operations", len(h.ops))
+	}
+
+	reads, asked := int(h.reads.Load()), 0
+	for _, query := range queries {
+		asked += h.pool.Tracer.Count(query)
+	}
+	t.Logf("%d operations, %d reads, %d hits", len(h.ops), reads, reads-asked)
+	if asked*2 >= reads {
+		t.Errorf("%d of %d reads reached the server, want most to be hits", asked, reads)
+	}
+}
+
 // registerReads are the queries that read r0, r1 and both.
 var registerReads = []string{
 	`SELECT n, -1 FROM r0`,
@@ -87,7 +107,7 @@ var registerReads = []string{
 
 func (h *history) read(ctx context.Context, query string) {
 	h.reads.Add(1)
-	h.record(func() (access, error) {
+	h.record(func() (any, error) {
 		op := access{wrote: nothing}
 		err := h.pool.QueryRowContext(ctx, query).Scan(&op.saw[0], &op.saw[1])
 		return op, err
@@ -97,7 +117,7 @@ func (h *history) read(ctx context.Context, query string) {
 func (h *history) write(style harness.WriteStyle, register int) {
 	op := access{saw: nothing, wrote: nothing}
 	op.wrote[register] = int(h.ticks.Add(1))
-	h.record(func() (access, error) {
+	h.record(func() (any, error) {
 		return op, style(h.t.Context(), h.pool, fmt.Sprintf(`UPDATE r%d SET n = %d`, register, op.wrote[register]))
 	})
 }
@@ -106,7 +126,7 @@ func (h *history) write(style harness.WriteStyle, register int) {
 // commits or rolls back.
 func (h *history) transact(commit bool) {
 	value := int(h.ticks.Add(1))
-	h.record(func() (access, error) {
+	h.record(func() (any, error) {
 		tx, err := h.pool.Begin()
 		if err != nil {
 			return access{}, err
@@ -184,18 +204,5 @@ func TestHistoryIsLinearizable(t *testing.T) {
 	}
 	running.Wait()
 
-	if result := porcupine.CheckOperationsTimeout(registerModel, h.ops, harness.LongTimeout); result == porcupine.Illegal {
-		t.Fatalf("%s (%d operations)", notLinearizable, len(h.ops))
-	} else if result != porcupine.Ok {
-		t.Fatalf("Porcupine did not finish checking %d operations", len(h.ops))
-	}
-
-	reads, asked := int(h.reads.Load()), 0
-	for _, query := range registerReads {
-		asked += h.pool.Tracer.Count(query)
-	}
-	t.Logf("%d operations, %d reads, %d hits", len(h.ops), reads, reads-asked)
-	if asked*2 >= reads {
-		t.Errorf("%d of %d reads reached the server, want most to be hits", asked, reads)
-	}
+	h.check(registerModel, registerReads)
 }

@@ -18,12 +18,10 @@ const (
 
 func TestPerTableInvalidatesEveryRow(t *testing.T) {
 	d := harness.NewDatabase(t, manyRows)
-	config := harness.CacheAll()
-	config.PerTable = true
 	writes := 0
 	for name, write := range harness.WriteStyles {
 		t.Run(name, func(t *testing.T) {
-			p := harness.OpenPool(t, d.DSN(), harness.NewCache(t, config))
+			p := harness.OpenPool(t, d.DSN(), harness.NewCache(t, perTableConfig()))
 			p.Probe(t, readByID, 1).MissesThenHits(strconv.Itoa(writes))
 			p.Probe(t, readByID, 2).MissesThenHits("0")
 			p.Probe(t, harness.ReadU).MissesThenHits("10")

@@ -29,6 +29,8 @@
 //   - [NewFleet] adds a Redis, and starts instances that share it.
 //   - [StartPublisher] adds a publication, and starts followers of the log.
 //
+// To check which of many lists and joins a write invalidates, use an [Effect], perhaps on the [Blog].
+//
 // # Time and races
 //
 // No test sleeps to put events in order. To force a race, stop a statement at a [Gate] with

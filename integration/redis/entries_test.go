@@ -2,6 +2,7 @@ package redis
 
 import (
 	"bytes"
+	"encoding/base64"
 	"fmt"
 	"slices"
 	"strconv"
@@ -106,6 +107,19 @@ func TestRedisEntryAboveTheReadersLimitIsAMiss(t *testing.T) {
 	}
 }
 
+// detailOf decodes the detail of a notice, in which base64 would hide an argument.
+func detailOf(t *testing.T, notice string) []byte {
+	t.Helper()
+	_, rest, found := strings.Cut(notice, "+")
+	if !found {
+		t.Fatalf("%s has no detail", notice)
+	}
+	encoded, _, _ := strings.Cut(rest, " ")
+	detail, err := base64.RawURLEncoding.DecodeString(encoded)
+	harness.Must(t, err)
+	return detail
+}
+
 func TestRedisNamesHoldNoArguments(t *testing.T) {
 	t.Parallel()
 	f := harness.NewFleet(harness.NewDatabase(t), harness.LongLease)
@@ -120,8 +134,10 @@ func TestRedisNamesHoldNoArguments(t *testing.T) {
 		f.EntryOf(i.Probe(t, `SELECT count(*) FROM t WHERE v = $1`, secret), "0"),
 		f.EntryOf(i.Probe(t, `SELECT count(*) FROM t WHERE v = '`+secret+`'`), "0"),
 	}
-	harness.MustExec(t, i, `UPDATE t SET v = $1 WHERE v = $1`, secret)
-	message, err := feed.ReceiveMessage(t.Context())
+	// The write has to find a row, or there is nothing to announce. It leaves the counts as they are.
+	harness.MustExec(t, f.Bare(), `INSERT INTO t VALUES (4, $1)`, secret)
+	harness.MustExec(t, i, `DELETE FROM t WHERE v = $1`, secret)
+	message, err := feed.ReceiveTimeout(t.Context(), harness.LongTimeout)
 	harness.Must(t, err)
 	for _, key := range keys {
 		f.Do("SET", key, bytes.ToUpper(valueOf(f, key)))
@@ -130,10 +146,11 @@ func TestRedisNamesHoldNoArguments(t *testing.T) {
 	other.Probe(t, `SELECT count(*) FROM t WHERE v = $1`, secret).Misses("0")
 
 	for place, text := range map[string]any{
-		"key names": f.Keys(""),
-		"metadata":  f.Redis.HGetAll(t.Context(), harness.MetaKey).Val(),
-		"the feed":  message,
-		"errors":    other.Errors.Err(),
+		"key names":  f.Keys(""),
+		"metadata":   f.Redis.HGetAll(t.Context(), harness.MetaKey).Val(),
+		"the feed":   message,
+		"the detail": string(detailOf(t, fmt.Sprint(message))),
+		"errors":     other.Errors.Err(),
 	} {
 		if strings.Contains(strings.ToLower(fmt.Sprint(text)), secret) {
 			t.Errorf("an argument appears in %s: %q", place, text)

@@ -13,8 +13,8 @@ import (
 // The zero value is ready, and it is safe for concurrent use.
 type ledger struct {
 	mu      sync.Mutex
-	writes  [soakCounters][]counterWrite
-	highest [soakCounters]int
+	writes  [len(soakCounters)][]counterWrite
+	highest [len(soakCounters)]int
 	behind  []counterRead // all other reads are beyond suspicion
 	outages []outage
 }

@@ -4,7 +4,6 @@ import (
 	"context"
 	"errors"
 	"flag"
-	"fmt"
 	"math/rand/v2"
 	"sync"
 	"sync/atomic"
@@ -21,17 +20,13 @@ var (
 	soakSeed = flag.Uint64("soak.seed", 0, "the seed of TestSoak's faults; 0 picks one")
 )
 
-// soakWritePauses has the mean pause between one instance's writes to each counter. An
-// invalidation that is lost shows only on a counter that is then left alone for a while.
-var soakWritePauses = [...]time.Duration{50 * time.Millisecond, time.Second, 3 * time.Second, 6 * time.Second, 12 * time.Second}
-
-const soakCounters = len(soakWritePauses)
-
-// A soak is three instances that read and raise counters, each the only row of a table.
+// A soak is three instances that read and raise counters.
 type soak struct {
 	*harness.Fleet
 	members []*soakMember
 	ledger  ledger
+	// committed counts the writes to each counter that took effect.
+	committed [len(soakCounters)]atomic.Int64
 
 	reads, refused, unannounced atomic.Int64
 }
@@ -61,14 +56,14 @@ func TestSoak(t *testing.T) {
 
 func newSoak(t *testing.T, isStrict bool) *soak {
 	var setup []string
-	for counter := range soakCounters {
-		setup = append(setup, fmt.Sprintf(`CREATE TABLE counter%d AS SELECT 0 AS n`, counter))
+	for _, c := range soakCounters {
+		setup = append(setup, c.setup)
 	}
 	s := &soak{Fleet: harness.NewFleet(harness.NewDatabase(t, setup...), func(c *querycache.Config) { c.Strict = isStrict })}
 	for _, tiers := range []querycache.Tier{querycache.BothTiers, querycache.MemoryTier, querycache.SharedTier} {
 		m := &soakMember{network: s.StartProxy()}
 		m.Instance = s.OpenOn(m.feed.Connect(t, m.network.Addr()), harness.WithTiers(tiers)).AwaitLease(t)
-		m.SetMaxIdleConns(soakCounters + 2)
+		m.SetMaxIdleConns(len(soakCounters) + 2)
 		s.members = append(s.members, m)
 	}
 	s.Do("SAVE")
@@ -92,8 +87,10 @@ func (s *soak) run(random *rand.Rand) (faults map[string]int) {
 	}
 	for member := range s.members {
 		repeat(time.Millisecond, func() error { return s.readAll(member) })
-		for counter, meanPause := range soakWritePauses {
-			repeat(meanPause, func() error { return s.raise(member, counter) })
+		for counter, c := range soakCounters {
+			if c.step == nil || counter%len(s.members) == member {
+				repeat(c.meanPause, func() error { return s.raise(member, counter) })
+			}
 		}
 	}
 
@@ -113,40 +110,41 @@ func pause(ctx context.Context, d time.Duration) bool {
 	return ctx.Err() == nil
 }
 
-func readCounter(counter int) string { return fmt.Sprintf(`SELECT n FROM counter%d`, counter) }
-
 func (s *soak) readAll(member int) error {
-	for counter := range soakCounters {
-		read := counterRead{member: member, counter: counter, started: time.Now()}
-		if err := s.members[member].QueryRow(readCounter(counter)).Scan(&read.value); err != nil {
+	for counter, c := range soakCounters {
+		started := time.Now()
+		value, err := c.read(s.members[member].Pool)
+		if err != nil {
 			return err
 		}
 		s.reads.Add(1)
-		s.ledger.noteRead(read)
+		s.ledger.noteRead(counterRead{member: member, counter: counter, value: value, started: started})
 	}
 	return nil
 }
 
 func (s *soak) raise(member, counter int) error {
 	write := counterWrite{member: member}
-	err := raiseCounter(s.members[member].Pool, counter, &write.value)
+	statement := soakCounters[counter].raise(int(s.committed[counter].Load()))
+	err := raiseCounter(s.members[member].Pool, statement, &write.value)
 	write.returned = time.Now()
 	switch {
 	case errors.Is(err, querycache.ErrWriteRefused):
 		s.refused.Add(1)
 	case errors.Is(err, querycache.ErrWriteUnannounced):
 		s.unannounced.Add(1)
+		s.committed[counter].Add(1)
 	case err != nil:
 		return err
 	default:
 		s.ledger.noteWrite(counter, write)
+		s.committed[counter].Add(1)
 	}
 	return nil
 }
 
-// raiseCounter adds one, in a transaction or without.
-func raiseCounter(p *harness.Pool, counter int, value *int) error {
-	statement := fmt.Sprintf(`UPDATE counter%d SET n = n + 1 RETURNING n`, counter)
+// raiseCounter runs a statement that returns a counter's new value, in a transaction or without.
+func raiseCounter(p *harness.Pool, statement string, value *int) error {
 	if rand.N(2) == 0 {
 		return p.QueryRow(statement).Scan(value)
 	}
@@ -160,17 +158,33 @@ func raiseCounter(p *harness.Pool, counter int, value *int) error {
 	return tx.Commit()
 }
 
+// settlesOn wants the member to read the value within the bound on staleness, and to keep to it until
+// it is a hit.
+func (m *soakMember) settlesOn(t testing.TB, c soakCounter, want int) {
+	t.Helper()
+	due, seen := time.Now().Add(harness.DefaultMaxStaleness), false
+	harness.Eventually(t, "the last value is a hit", func() bool {
+		started, asked := time.Now(), m.Tracer.Count(c.query)
+		got, err := c.read(m.Pool)
+		harness.Must(t, err)
+		if got != want && (seen || started.After(due)) {
+			t.Fatalf("%s gives %d after the soak, want %d", c.query, got, want)
+		}
+		seen = got == want
+		return seen && m.Tracer.Count(c.query) == asked
+	})
+}
+
 func (s *soak) judge(isStrict bool) {
 	t, outside := s.T, s.Bare()
 	var committed, writes, asked int
-	for counter := range soakCounters {
-		var value int
-		harness.Must(t, outside.QueryRow(readCounter(counter)).Scan(&value))
+	for counter, c := range soakCounters {
+		value, err := c.read(outside)
+		harness.Must(t, err)
 		committed, writes = committed+value, writes+len(s.ledger.writes[counter])
 		for _, m := range s.members {
-			asked += m.Tracer.Count(readCounter(counter))
-			m.Probe(t, readCounter(counter)).BecomesWithin(fmt.Sprint(value), harness.DefaultMaxStaleness)
-			m.Probe(t, readCounter(counter)).StaysUntilHit(fmt.Sprint(value))
+			asked += m.Tracer.Count(c.query)
+			m.settlesOn(t, c, value)
 		}
 	}
 	reads := int(s.reads.Load())

@@ -30,6 +30,9 @@ type Call interface {
 	Stmt() Stmt
 	// Send sends the statement to the server, and returns the driver's error untouched.
 	Send(ctx context.Context, conn driver.Conn) error
+	// ChangedNoRows follows a Send that succeeded. It reports that the server has counted the rows which
+	// the statement changed, and that there were none. It is false if the driver does not say.
+	ChangedNoRows() bool
 }
 
 // A Query is a Call that returns rows. After Send alone, the program gets the driver's own rows.

@@ -201,9 +201,10 @@ func (w *commandWalker) execute(n *node) {
 		return
 	}
 	// Its $1 is the first value given to EXECUTE, and not the caller's first argument.
-	w.queries.pins.enabled = false
+	outliner := w.queries.outliner
+	w.queries.outliner = nil
 	w.command(query)
-	w.queries.pins.enabled = true
+	w.queries.outliner = outliner
 }
 
 // explain handles EXPLAIN, which runs its statement only with ANALYZE.

@@ -19,7 +19,7 @@
 //
 //   - commandWalker (command.go), which tells the kinds of statement apart;
 //   - queryWalker (query.go), which finds the relations, calls and casts in queries and expressions;
-//   - pinFinder (pins.go), which finds the columns that a statement fixes to known values;
+//   - outliner (outline.go and the files named after it), which keeps the structure of queries and writes;
 //   - aliasFinder (alias.go), which finds the columns that a statement makes for itself;
 //   - literalReader (literal.go), which looks behind a blank where the value matters.
 //

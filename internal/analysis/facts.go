@@ -108,13 +108,6 @@ type Read struct {
 	Name Name
 	// Only reports that the relation is read without its partitions and children.
 	Only bool
-	Pins []Pin
-	// Outermost reports that, aggregates aside, each row of the result comes from a row of this
-	// relation. A row in the result then proves that a row with the pinned value exists.
-	Outermost bool
-	// Sole reports that the outermost query has a single relation in its FROM. So, set-returning
-	// functions aside, no two rows of the result come from the same row.
-	Sole bool
 }
 
 // Op is a set of ways to write a relation.
@@ -142,46 +135,10 @@ type Write struct {
 	// Columns are those that an update assigns. Unless ColumnsKnown is set, it may assign any.
 	Columns      []string
 	ColumnsKnown bool
-	Pins         []Pin
+	// Outline is nil for a MERGE, and wherever the parameters and literals are not those that the caller
+	// sent: in the body of a function, and in a statement given to PREPARE.
+	Outline *Modification
 }
-
-// A Pin says that only rows in which a column has one of some values matter: the rows that a
-// WHERE lets through, or those that an INSERT adds. Both of these pin id to two values:
-//
-//	SELECT * FROM t WHERE id IN ($1, 7)
-//	INSERT INTO t (id, at) VALUES ($1, now()), (7, now())
-type Pin struct {
-	// Column is the column's name. An INSERT without a column list gives none.
-	Column string
-	// Position is the place of the values in the rows of an INSERT, counted from zero.
-	Position int
-	Values   []Value
-}
-
-// IsOn reports whether the pin is on the column with this name and this place in its table.
-func (p Pin) IsOn(column string, position int) bool {
-	if p.Column == "" {
-		return p.Position == position
-	}
-	return p.Column == column
-}
-
-// A Value is a parameter or a literal.
-type Value struct {
-	// Param is n for the parameter $n.
-	Param int
-	// Literal is the index of a literal in Text.Literals.
-	Literal int
-	// Cast is the built-in type that the value is cast to, if any.
-	Cast string
-	// Array reports that it stands for each of its elements, as in id = ANY ($1).
-	Array bool
-	// Reused reports a parameter that stands elsewhere too, and may get its type from there.
-	Reused bool
-}
-
-// IsLiteral reports whether v is a literal, as opposed to a parameter.
-func (v Value) IsLiteral() bool { return v.Param == 0 }
 
 // A Call is a call of a function, an aggregate or a procedure.
 type Call struct {

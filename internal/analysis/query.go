@@ -10,22 +10,20 @@ import (
 type queryWalker struct {
 	facts    *Facts
 	literals *literalReader
-	pins     pinFinder
+	// outliner is nil unless the writes are to be outlined.
+	outliner *outliner
 	aliases  aliasFinder
 	// inBody reports the body of a function, whose parameters have declared types.
 	inBody bool
 
 	// ctes are the names that a WITH has brought into scope. They shadow tables.
 	ctes []string
-	// depth counts the queries around the node at hand. It is 1 in the outermost.
-	depth int
 	// functionInFrom reports that a function in FROM may have given a name to a plain value.
 	functionInFrom bool
 }
 
-// newQueryWalker returns a walker that finds no pins until its pinFinder is started.
 func newQueryWalker(facts *Facts, literals *literalReader) *queryWalker {
-	return &queryWalker{facts: facts, literals: literals, pins: pinFinder{literals: literals}, aliases: aliasFinder{facts}}
+	return &queryWalker{facts: facts, literals: literals, aliases: aliasFinder{facts}}
 }
 
 // walkKids walks the children of n, which may be nil.
@@ -116,19 +114,12 @@ func (w *queryWalker) operators(names ...Name) {
 // query walks a statement that can have a WITH clause, or one side of a set operation or a join.
 func (w *queryWalker) query(n *node) {
 	outerCTEs := len(w.ctes)
-	outerDepth := w.depth
-	isSide := n.name == "larg" || n.name == "rarg"
-	if !isSide {
-		w.depth++
-	}
-
 	w.with(n.get("withClause"))
 	for _, clause := range []string{"fromClause", "usingClause", "sourceRelation"} {
 		if n.get(clause).contains("RangeFunction") {
 			w.functionInFrom = true
 		}
 	}
-	w.pins.find(n, w.depth == 1)
 	w.target(n)
 	for i := range n.kids {
 		kid := &n.kids[i]
@@ -138,7 +129,6 @@ func (w *queryWalker) query(n *node) {
 	}
 
 	w.ctes = w.ctes[:outerCTEs]
-	w.depth = outerDepth
 }
 
 // with brings CTEs into scope. Each sees the ones before it or, under RECURSIVE, all. So the inner
@@ -172,9 +162,9 @@ func (w *queryWalker) target(n *node) {
 	case "InsertStmt":
 		w.insert(n)
 	case "UpdateStmt":
-		w.write(relation, assigning(Update, n))
+		w.modify(n, assigning(Update, n))
 	case "DeleteStmt":
-		w.write(relation, Write{Op: Delete})
+		w.modify(n, Write{Op: Delete})
 	case "MergeStmt":
 		w.merge(n)
 	}
@@ -190,6 +180,14 @@ func (w *queryWalker) insert(n *node) {
 	conflict := n.get("onConflictClause")
 	if conflict.str("action") == "ONCONFLICT_UPDATE" {
 		write = assigning(Insert|Update, conflict)
+	}
+	w.modify(n, write)
+}
+
+// modify records the write of an INSERT, an UPDATE or a DELETE, with its outline.
+func (w *queryWalker) modify(n *node, write Write) {
+	if w.outliner != nil {
+		write.Outline = w.outliner.outlineWrite(n, w.ctes)
 	}
 	w.write(n.get("relation"), write)
 }
@@ -243,20 +241,13 @@ func (w *queryWalker) read(relation *node) {
 	if isCTE {
 		return
 	}
-	w.facts.Reads = append(w.facts.Reads, Read{
-		Name:      name,
-		Only:      !relation.is("inh"),
-		Pins:      w.pins.byRelation[relation],
-		Outermost: slices.Contains(w.pins.outermost, relation),
-		Sole:      w.pins.sole,
-	})
+	w.facts.Reads = append(w.facts.Reads, Read{Name: name, Only: !relation.is("inh")})
 }
 
 // write completes a write with what is known of its RangeVar, and records it.
 func (w *queryWalker) write(relation *node, write Write) {
 	write.Name = relationName(relation)
 	write.Only = !relation.is("inh")
-	write.Pins = w.pins.byRelation[relation]
 	w.facts.Writes = append(w.facts.Writes, write)
 }
 

@@ -9,6 +9,11 @@ type Routine struct {
 	// Unless AssignsKnown is set, it may change any.
 	Assigns      []string
 	AssignsKnown bool
+	// AssignsOld reports that one of them is OLD's. In an insert, that makes a row out of NULLs.
+	AssignsOld bool
+	// ReturnsNew reports that it always gives back the new row. The old one would undo an update, and
+	// NULL would drop the row.
+	ReturnsNew bool
 }
 
 // AnalyzeSQLFunction reads a body in language SQL.
@@ -24,7 +29,8 @@ func AnalyzePLpgSQL(body string, args []string, trigger bool) *Routine {
 	r := new(Routine)
 	tree, showsAssignments := bodyReader{&r.Facts}.readPLpgSQL(body, args, trigger)
 	if trigger && showsAssignments && returnsOwnRow(body) {
-		r.Assigns, r.AssignsKnown = assignedFields(tree)
+		r.Assigns, r.AssignsOld, r.AssignsKnown = assignedFields(tree)
+		r.ReturnsNew = r.AssignsKnown && !returnsOldOrNull(body)
 	}
 	return r
 }

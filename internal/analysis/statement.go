@@ -25,6 +25,11 @@ type Statement struct {
 	Count int
 	// Query reports a single SELECT, VALUES or TABLE.
 	Query bool
+	// Outline is that of such a query, if it has one.
+	Outline *Query
+	// CountsRows reports a single INSERT, UPDATE or DELETE with no other write in it. The server says how
+	// many rows that has changed and, if Returning, gives a row for each.
+	CountsRows, Returning bool
 
 	// Control is the last change to the transaction.
 	Control Control
@@ -43,8 +48,23 @@ type Statement struct {
 	// are missing until Executing adds them.
 	Executes []string
 
-	// Shared reports that the facts hold for every text with this shape.
-	Shared bool
+	// Shared reports that the facts hold for every text with this shape, provided that it Fits.
+	Shared    bool
+	positions []knownLiteral
+}
+
+// A knownLiteral is the source of the literal with some index in Text.Literals.
+type knownLiteral struct {
+	index  int
+	source string
+}
+
+// Fits reports whether another text of the same shape has the same positions in ORDER BY and the like.
+// Texts mostly do, so those are no reason to parse each one.
+func (s *Statement) Fits(text *Text) bool {
+	return !slices.ContainsFunc(s.positions, func(known knownLiteral) bool {
+		return text.Shortened || text.Literals[known.index].Source != known.source
+	})
 }
 
 // Analyze parses the shape of text. It never fails: a text that cannot be parsed gives an opaque
@@ -59,12 +79,20 @@ func Analyze(text *Text) *Statement {
 
 	literals := &literalReader{text: text}
 	w := newCommandWalker(s, &s.Facts, literals)
-	w.queries.pins.start(commands)
+	w.queries.outliner = newOutliner(commands, literals)
 	for _, command := range commands {
 		if s.Control == Rollback {
 			s.Commits = true // what follows a rollback commits by itself
 		}
 		w.command(command)
+	}
+	if s.Query {
+		s.Outline = w.queries.outliner.outlineQuery(commands[0])
+		s.positions = w.queries.outliner.positions
+	}
+	if len(commands) == 1 && len(s.Writes) == 1 {
+		s.CountsRows = slices.Contains([]string{"InsertStmt", "UpdateStmt", "DeleteStmt"}, commands[0].name)
+		s.Returning = s.CountsRows && commands[0].has("returningList")
 	}
 	s.Shared = !literals.valueUsed
 	return s

@@ -9,6 +9,11 @@ type Stored struct {
 	Facts
 	// From are the relations in the outermost FROM, which a write to a view goes to.
 	From []Name
+	// Outline is that of a view's query, if it has one.
+	Outline *Query
+	// Numbers are the attnums of all the columns that it uses, of whichever relation. Zero or less is
+	// a whole row or a system column.
+	Numbers []int
 }
 
 // Numbers that stand in stored trees. They are the same in every supported version of PostgreSQL.
@@ -32,12 +37,16 @@ const (
 	typeVarchar = "1043"
 )
 
-// storedScalars are the scalar fields that this file looks at. The reader drops all others, which
+// storedScalars are the scalar fields that are looked at. The reader drops all others, which
 // are most of a tree, so a field that is to be used must be listed here.
 var storedScalars = map[string]bool{
 	"commandType": true, "resultRelation": true, "rtekind": true, "relid": true, "inh": true, "inFromCl": true,
 	"funcid": true, "opfuncid": true, "aggfnoid": true, "winfnoid": true, "resulttype": true,
 	"consttype": true, "constvalue": true, "op": true, "varattno": true, "typid": true,
+	// These are for outline_stored.go.
+	"varno": true, "varlevelsup": true, "rtindex": true, "jointype": true, "opno": true, "boolop": true, "all": true,
+	"nulltesttype": true, "booltesttype": true, "subLinkType": true, "constisnull": true, "ctename": true,
+	"resjunk": true, "ressortgroupref": true, "hasDistinctOn": true, "hasRecursive": true,
 }
 
 // AnalyzeStored reads the text form of a pg_node_tree, or of several with spaces between them.
@@ -53,6 +62,9 @@ func AnalyzeStored(text string) *Stored {
 		if entry.str("rtekind") == rangeIsRelation && entry.is("inFromCl") {
 			s.From = append(s.From, oidAt(&entry, "relid"))
 		}
+	}
+	if root.unwrap().has("QUERY") {
+		s.Outline = outlineStored(root.unwrap().get("QUERY"))
 	}
 	return s
 }
@@ -104,6 +116,7 @@ func (s *Stored) visit(n *node) {
 		s.setUncacheable(reasonSample)
 	case "varattno":
 		number := n.num()
+		s.Numbers = appendUnlessRecent(s.Numbers, number)
 		isSystemColumn := number < 0
 		if isSystemColumn && number != columnXmin && number != columnTableOID { // those two hold still
 			s.setUncacheable(reasonSystem)

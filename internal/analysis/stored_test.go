@@ -20,7 +20,7 @@ func TestAnalyzeStored(t *testing.T) {
 	for tree, want := range map[string]Stored{
 		``: {},
 		`({QUERY :commandType 1 :resultRelation 0 :rtable (` + table + ` {RANGETBLENTRY :rtekind 0 :relid 8 :inh false :inFromCl true} {RANGETBLENTRY :rtekind 2})})`: {
-			Facts: Facts{Reads: []Read{{Name: oid(7)}, {Name: oid(8), Only: true}}}, From: []Name{oid(8)},
+			Facts: Facts{Reads: []Read{{Name: oid(7)}, {Name: oid(8), Only: true}}}, From: []Name{oid(8)}, Outline: new(Query),
 		},
 		`{QUERY :commandType 2 :resultRelation 1 :rtable (` + table + `)}`:                              writing(Update),
 		`{QUERY :commandType 3 :resultRelation 1 :rtable (` + table + `) :onConflict <>}`:               writing(Insert),
@@ -33,7 +33,7 @@ func TestAnalyzeStored(t *testing.T) {
 		`{TARGETENTRY :resname :opfuncid :expr {WINDOWFUNC :winfnoid 5}}`: {Facts: Facts{Calls: []Call{{Name: oid(5)}}}},
 		`{COERCETODOMAIN :resulttype 9}`:                                  {Facts: Facts{Casts: []Cast{{Type: oid(9)}}}},
 		`{COERCEVIAIO :arg ` + upper + ` :resulttype 9}`:                  {Facts: Facts{Casts: []Cast{{Type: oid(9)}}}},
-		`{COERCEVIAIO :arg {VAR :varattno 1} :resulttype 9}`:              {Facts: Facts{Casts: []Cast{{Type: oid(9), Operand: Operand{Computed: true}}}}},
+		`{COERCEVIAIO :arg {VAR :varattno 1} :resulttype 9}`:              {Numbers: []int{1}, Facts: Facts{Casts: []Cast{{Type: oid(9), Operand: Operand{Computed: true}}}}},
 		`{RANGETBLFUNCTION :funccoltypes (o 9)}`:                          {Facts: Facts{Casts: []Cast{{Type: oid(9), Operand: Operand{Computed: true}}}}},
 
 		now:                                     {Facts: Facts{Uncacheable: ReasonClock}},
@@ -41,8 +41,8 @@ func TestAnalyzeStored(t *testing.T) {
 		`{SQLVALUEFUNCTION :op 9}`:              {Facts: Facts{ReadsRole: true}},
 		`{ROWMARKCLAUSE :rti 1}`:                {Facts: Facts{Uncacheable: reasonLocks}},
 		`{TABLESAMPLECLAUSE :args <>}`:          {Facts: Facts{Uncacheable: reasonSample}},
-		`{VAR :varattno -1}`:                    {Facts: Facts{Uncacheable: reasonSystem}},
-		`{VAR :varattno -2} {VAR :varattno -6}`: {},
+		`{VAR :varattno -1}`:                    {Facts: Facts{Uncacheable: reasonSystem}, Numbers: []int{-1}},
+		`{VAR :varattno -2} {VAR :varattno -6}`: {Numbers: []int{-2, -6}},
 
 		strings.Repeat("(", maxStoredDepth+2): {Facts: Facts{Opaque: "its definition is nested too deeply"}},
 	} {

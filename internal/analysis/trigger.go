@@ -28,9 +28,20 @@ func returnsOwnRow(body string) bool {
 	return true
 }
 
-// assignedFields returns the fields that a trigger function assigns to, in any record. It reports
-// false if the function may change NEW or OLD in another way.
-func assignedFields(tree *node) (fields []string, known bool) {
+// returnsOldOrNull reports whether some RETURN gives back OLD or NULL.
+func returnsOldOrNull(body string) bool {
+	tokens := codeTokens(body)
+	for i := range tokens {
+		if tokens[i:].startWith("return", "old") || tokens[i:].startWith("return", "null") {
+			return true
+		}
+	}
+	return false
+}
+
+// assignedFields returns the fields that a trigger function assigns to, in any record, and whether one is
+// of OLD. known is false if the function may change NEW or OLD in another way.
+func assignedFields(tree *node) (fields []string, ofOld, known bool) {
 	function := tree.unwrap().get("PLpgSQL_function")
 	// The datums are the function's variables and their fields. Statements refer to them by index.
 	datums := function.get("datums").list()
@@ -41,7 +52,7 @@ func assignedFields(tree *node) (fields []string, known bool) {
 		}
 	}
 	if triggerRows != 2 { // another variable is called NEW or OLD
-		return nil, false
+		return nil, false, false
 	}
 
 	known = true
@@ -63,15 +74,17 @@ func assignedFields(tree *node) (fields []string, known bool) {
 			field := datums[i].str("PLpgSQL_recfield", "fieldname")
 			if field != "" {
 				fields = append(fields, field)
+				record := datums[i].num("PLpgSQL_recfield", "recparentno")
+				ofOld = ofOld || record >= len(datums) || isWord(datums[record].unwrap().str("refname"), "old")
 			}
 		case n.name != "refname" && strings.Contains(n.text, placeholder): // it may stand for NEW.a.b
 			known = false
 		}
 	})
 	if !known {
-		return nil, false
+		return nil, false, false
 	}
-	return fields, true
+	return fields, ofOld, true
 }
 
 func isTriggerRow(datum *node) bool { return isWord(datum.str("refname"), "new", "old") }

@@ -47,6 +47,11 @@ func (c *Change) None() bool {
 	return len(c.Sets) == 0 && !c.TempsChange && !c.Locks && !c.TransactionLocks && !c.Mode
 }
 
+// SetsReplicationRole reports a change to the setting that turns the checks of foreign keys off.
+func (c *Change) SetsReplicationRole() bool {
+	return slices.ContainsFunc(c.Sets, func(s analysis.Set) bool { return s.Name == "session_replication_role" })
+}
+
 // Lasts reports whether some of the change can outlast the transaction.
 func (c *Change) Lasts() bool {
 	setsForSession := slices.ContainsFunc(c.Sets, func(s analysis.Set) bool { return !s.Local })

@@ -30,11 +30,15 @@
 //
 // What the walk finds goes into smaller types, which own their state and never call back into it:
 //
-//	readSet, writeSet   the tables and their slots (readset.go, writeset.go; rows.go has the rules for pins)
+//	readSet, writeSet   the tables, their slots and their footprints (readset.go, writeset.go)
+//	columnChanges       what triggers and generated columns add to a write (columnchanges.go)
 //	verdict             why it is not cached, or invalidates everything (verdict.go)
 //	sessionEffects      what it does to settings and temporary relations (change.go)
 //	bindingSet          what the server settles when it prepares it (binding.go)
 //	typeInference       what types its expressions may have (inference.go)
+//
+// Package footprint narrows the effects to columns and rows ([Narrow]). schema.go describes relations to it.
+// [Snapshot.Cover] and [Snapshot.Logged] are for writes that do not come as statements.
 //
 // # The monitor
 //

@@ -6,7 +6,6 @@ import (
 	"strings"
 
 	"github.com/querycache/querycache/internal/analysis"
-	"github.com/querycache/querycache/internal/rowkey"
 	"github.com/querycache/querycache/internal/version"
 )
 
@@ -17,10 +16,12 @@ type Effects struct {
 	Reads, Writes []Table
 	// Relations are the names of Reads and of the views on the way to them, in no order.
 	Relations []analysis.Name
-	// Dependencies are the slots that the result depends on. RowDependencies narrows them.
+	// Dependencies are the slots that the result depends on.
 	Dependencies []version.Slot
-	// Invalidates are the slots that the statement must bump. RowInvalidates narrows them.
+	// Invalidates are the slots that the statement must bump.
 	Invalidates []version.Slot
+	// Narrow has both again, in more detail than whole tables.
+	Narrow Narrow
 	// Settings are those that the result depends on, beyond the ones that are in every key.
 	Settings []string
 
@@ -53,9 +54,6 @@ type Effects struct {
 	// OwnersRights sums up the rights of the other roles for whom row security may be applied: the
 	// owners of views and of SECURITY DEFINER functions.
 	OwnersRights uint64
-
-	rowReads  rowReads
-	rowWrites rowWrites
 }
 
 // ReasonHiddenRoles is why a query is not cached if it depends on a role that is not watched.
@@ -65,35 +63,6 @@ const ReasonHiddenRoles = "it depends on the rights of another role than the cat
 func (e *Effects) IsDDL() bool { return isDDLReason(e.Everything) }
 
 func isDDLReason(reason string) bool { return strings.HasPrefix(reason, analysis.ReasonDDL) }
-
-// ByRow reports whether RowDependencies can be narrower than Dependencies.
-func (e *Effects) ByRow() bool { return len(e.rowReads.pinned) > 0 }
-
-// RowDependencies returns the dependencies of one run of the statement, given its values and the number
-// of rows in its result. Zero rows gives the widest set, so it serves while the number is not known.
-// The slice is the caller's, and may hold repeats.
-func (e *Effects) RowDependencies(values rowkey.Values, rows int) []version.Slot {
-	const slotsPerRead = 4 // for one value
-	slots := make([]version.Slot, 0, len(e.rowReads.always)+slotsPerRead*len(e.rowReads.pinned))
-	slots = append(slots, e.rowReads.always...)
-	for i := range e.rowReads.pinned {
-		slots = e.rowReads.pinned[i].appendDependencies(slots, values, rows)
-	}
-	return slots
-}
-
-// RowInvalidates returns the slots that one run of the statement must bump, given its values.
-// The slice may be shared, and may hold repeats.
-func (e *Effects) RowInvalidates(values rowkey.Values) []version.Slot {
-	if e.Everything != "" || len(e.rowWrites.always) == 0 {
-		return e.Invalidates
-	}
-	slots := slices.Clip(e.rowWrites.always) // so that append copies
-	for i := range e.rowWrites.pinned {
-		slots, _ = e.rowWrites.pinned[i].appendSlots(slots, values)
-	}
-	return slots
-}
 
 // A Table is a relation that holds rows.
 type Table struct {

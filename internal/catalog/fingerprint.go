@@ -29,6 +29,9 @@ var fingerprintParts = []string{
 		FROM pg_class WHERE oid IN (TABLE lasting)`,
 	`(attrelid, attnum, xmin)::text FROM pg_attribute WHERE attnum > 0 AND attrelid >= 16384 AND attrelid IN (TABLE lasting)`,
 	`(indrelid, indkey, indisunique, indisvalid, indisreplident, indexprs, indpred)::text FROM pg_index WHERE indrelid IN (TABLE lasting)`,
+	// This has a part of its own so that the sum of a schema without such indexes is the same as in older releases.
+	`(indrelid, indkey, indnkeyatts, indcollation, indclass)::text FROM pg_index WHERE indisunique AND indrelid >= 16384
+		AND (indnkeyatts <> indnatts OR 16384 <= ANY (indcollation) OR 16384 <= ANY (indclass)) AND indrelid IN (TABLE lasting)`,
 	`(inhrelid, xmin)::text FROM pg_inherits WHERE inhrelid IN (TABLE lasting)`,
 	`(oid, xmin)::text FROM pg_rewrite WHERE ev_class IN (TABLE lasting)`,
 	`(oid, xmin)::text FROM pg_trigger WHERE tgrelid IN (TABLE lasting)`,

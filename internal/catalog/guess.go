@@ -25,6 +25,7 @@ func WithoutCatalog(statement *analysis.Statement, cause string) *Effects {
 	if len(statement.Alters) > 0 {
 		e.Invalidates = version.Everything()
 	}
+	e.Narrow = Narrow{Invalidates: e.Invalidates}
 	created := e.Change.Temps
 	e.Change = AnyChange()
 	e.Change.Temps = created

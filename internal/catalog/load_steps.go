@@ -2,6 +2,7 @@ package catalog
 
 import (
 	"encoding/hex"
+	"slices"
 	"strings"
 
 	"github.com/querycache/querycache/internal/analysis"
@@ -37,8 +38,9 @@ func loadSteps(may access) []loadStep {
 		{schemasQuery, (*loader).addSchema},
 		{relationsQuery, (*loader).addRelation},
 		{columnsQuery, ofRelation((*loader).addColumn)},
-		{keysQuery, ofRelation((*loader).addKey)},
+		{indexesQuery, ofRelation((*loader).addIndex)},
 		{parentsQuery, ofRelation((*loader).addParent)},
+		{partitionKeysQuery, ofRelation((*loader).addPartitionKey)},
 		{rulesQuery, ofRelation((*loader).addRule)},
 		{policiesQuery, ofRelation((*loader).addPolicy)},
 		{rowExpressionsQuery, ofRelation((*loader).addRowExpression)},
@@ -87,30 +89,42 @@ func (l *loader) addRelation(r *row) {
 	}
 }
 
-const columnsQuery = `SELECT attrelid, attname, attnum, atttypid, atttypmod, attgenerated <> '' FROM pg_attribute
-	WHERE attrelid >= 16384 AND attnum > 0 AND NOT attisdropped ORDER BY attrelid, attnum`
+const columnsQuery = `SELECT attrelid, attname, attnum, atttypid, atttypmod, attnotnull, atthasdef,
+		attcollation IN (SELECT oid FROM pg_collation WHERE NOT collisdeterministic), attgenerated <> ''
+	FROM pg_attribute WHERE attrelid >= 16384 AND attnum > 0 AND NOT attisdropped ORDER BY attrelid, attnum`
 
 func (*loader) addColumn(rel *relation, r *row) {
-	rel.columns = append(rel.columns, column{name: r.text(), number: r.number(), typ: r.oid(), modifier: r.text(), generated: r.flag()})
+	c := column{
+		name: r.text(), number: r.number(), typ: r.oid(), modifier: r.text(),
+		notNull: r.flag(), hasDefault: r.flag(), looseEquality: r.flag(),
+	}
+	generated := r.flag()
+	if generated {
+		c.inputs = &columnSet{all: true} // addRowExpression says more.
+	}
+	rel.columns = append(rel.columns, c)
 }
 
-// keysQuery finds the indexed columns of built-in types, with the best for a reader first. It leaves out
-// those whose collation holds different bytes equal. A column counts as unique only by an index on it
-// alone that is valid, covers every row and cannot be deferred.
-const keysQuery = `SELECT indrelid, attnum, typname, bool_or(indisunique AND indimmediate AND indisvalid AND indnkeyatts = 1 AND indkey[0] = attnum AND indpred IS NULL) AS is_unique
-	FROM pg_index JOIN pg_attribute ON attrelid = indrelid AND attnum = ANY (indkey) JOIN pg_type t ON t.oid = atttypid
-	WHERE indrelid >= 16384 AND atttypid < 16384 AND attcollation NOT IN (SELECT oid FROM pg_collation WHERE NOT collisdeterministic)
-	GROUP BY 1, 2, 3 ORDER BY is_unique DESC, bool_or(indisprimary) DESC, attnum DESC`
+// indexesQuery gives each index's columns, without those of INCLUDE. It counts as unique only if it is
+// valid, covers every row and cannot be deferred. The last column says whether a unique one may hold
+// different values equal, so that ON CONFLICT finds a row by another value than its own.
+const indexesQuery = `SELECT indrelid, (indkey::int2[])[0:indnkeyatts - 1],
+		indisunique AND indimmediate AND indisvalid AND indpred IS NULL AND indexprs IS NULL,
+		indisunique AND (16384 <= ANY (indclass) OR indcollation::oid[] && ARRAY(SELECT oid FROM pg_collation WHERE NOT collisdeterministic))
+	FROM pg_index WHERE indrelid >= 16384`
 
-func (*loader) addKey(rel *relation, r *row) {
-	key := keyColumn{number: r.number(), class: rowkey.ClassOf(r.text()), unique: r.flag()}
-	position, found := rel.position(key.number)
-	if !found || key.class == rowkey.None {
-		return
+func (*loader) addIndex(rel *relation, r *row) {
+	positions := rel.positions(rel.columnNames(r.oids()))
+	unique := r.flag()
+	loose := r.flag()
+	for _, position := range positions {
+		c := &rel.columns[position]
+		c.key = true
+		c.looseEquality = c.looseEquality || loose
 	}
-	key.position = position
-	key.name = rel.columns[position].name
-	rel.keys = append(rel.keys, key)
+	if unique && len(positions) > 0 {
+		rel.unique = append(rel.unique, positions)
+	}
 }
 
 const parentsQuery = `SELECT inhrelid, inhparent FROM pg_inherits`
@@ -121,6 +135,14 @@ func (l *loader) addParent(child *relation, r *row) {
 		child.parents = append(child.parents, parent)
 		parent.children = append(parent.children, child)
 	}
+}
+
+// partitionKeysQuery needs no part in the fingerprint, since a table keeps its partition key for good.
+const partitionKeysQuery = `SELECT partrelid, partattrs, partexprs FROM pg_partitioned_table`
+
+func (*loader) addPartitionKey(rel *relation, r *row) {
+	rel.partitionKey = columnSet{names: rel.columnNames(r.oids())}
+	rel.partitionKey.add(rel.columnsOf(analysis.AnalyzeStored(r.text())))
 }
 
 const rulesQuery = `SELECT ev_class, ev_type, ev_action, ev_qual FROM pg_rewrite WHERE ev_class >= 16384`
@@ -156,14 +178,31 @@ func (l *loader) defineView(view *relation, query *analysis.Stored) {
 
 const policiesQuery = `SELECT polrelid, concat(polqual, ' ', polwithcheck) FROM pg_policy JOIN pg_class c ON c.oid = polrelid WHERE relrowsecurity`
 
-func (*loader) addPolicy(rel *relation, r *row) { rel.policies = append(rel.policies, r.facts()) }
+func (*loader) addPolicy(rel *relation, r *row) {
+	condition := analysis.AnalyzeStored(r.text())
+	rel.policies = append(rel.policies, &condition.Facts)
+	rel.policyColumns.add(rel.columnsOf(condition))
+}
 
 // rowExpressionsQuery finds what is computed for each new row. pg_attrdef holds generated columns too.
-const rowExpressionsQuery = `SELECT adrelid, adbin::text FROM pg_attrdef
-	UNION ALL SELECT conrelid, conbin::text FROM pg_constraint WHERE conrelid <> 0 AND contype = 'c'
-	UNION ALL SELECT indrelid, concat(indexprs, ' ', indpred) FROM pg_index WHERE indexprs IS NOT NULL OR indpred IS NOT NULL`
+const rowExpressionsQuery = `SELECT adrelid, adbin::text, adnum FROM pg_attrdef
+	UNION ALL SELECT conrelid, conbin::text, 0 FROM pg_constraint WHERE conrelid <> 0 AND contype = 'c'
+	UNION ALL SELECT indrelid, concat(indexprs, ' ', indpred), 0 FROM pg_index WHERE indexprs IS NOT NULL OR indpred IS NOT NULL`
 
-func (*loader) addRowExpression(rel *relation, r *row) { rel.onWrite = append(rel.onWrite, r.facts()) }
+func (*loader) addRowExpression(rel *relation, r *row) {
+	expression := analysis.AnalyzeStored(r.text())
+	rel.onWrite = append(rel.onWrite, &expression.Facts)
+
+	position, ofColumn := rel.position(r.number())
+	if !ofColumn || rel.columns[position].inputs == nil {
+		return
+	}
+	// A function of the user's may have been replaced, and then any update can give a new value.
+	isUsers := func(call analysis.Call) bool { return !isBuiltin(call.Name.OID) }
+	inputs := rel.columnsOf(expression)
+	inputs.all = inputs.all || slices.ContainsFunc(expression.Calls, isUsers)
+	rel.columns[position].inputs = &inputs
+}
 
 // triggersQuery leaves out the server's own triggers for constraints. foreignKeysQuery covers what those do.
 const triggersQuery = `SELECT tgrelid, tgtype, tgfoid, tgdeferrable, encode(tgargs, 'hex'), tgqual, tgoldtable, tgnewtable FROM pg_trigger
@@ -182,6 +221,7 @@ func (*loader) addTrigger(rel *relation, r *row) {
 	bits := r.number()
 	t := trigger{
 		beforeRow:   bits&triggerPerRow != 0 && bits&triggerBefore != 0,
+		afterRow:    bits&triggerPerRow != 0 && bits&(triggerBefore|triggerInstead) == 0,
 		instead:     bits&triggerInstead != 0,
 		function:    r.oid(),
 		deferrable:  r.flag(),
@@ -204,20 +244,33 @@ func firstTriggerArg(hexArgs string) string {
 	return first
 }
 
-const foreignKeysQuery = `SELECT confrelid, conrelid, conkey, confkey, confupdtype, confdeltype FROM pg_constraint WHERE contype = 'f'`
+const foreignKeysQuery = `SELECT confrelid, conrelid, conkey, confkey, confupdtype, confdeltype, convalidated AND NOT condeferrable,
+		oid IN (SELECT tgconstraint FROM pg_trigger WHERE tgenabled IN ('D', 'R'))
+	FROM pg_constraint WHERE contype = 'f'`
 
-func (l *loader) addForeignKey(referenced *relation, r *row) {
+func (l *loader) addForeignKey(to *relation, r *row) {
 	from, ok := l.snapshot.relations.byOID[r.oid()]
 	if !ok {
 		return
 	}
-	referenced.referrers = append(referenced.referrers, foreignKey{
+	key := foreignKey{
 		from:       from,
 		columns:    from.columnNames(r.oids()),
-		referenced: referenced.columnNames(r.oids()),
+		to:         to,
+		referenced: to.columnNames(r.oids()),
 		onUpdate:   r.char(),
 		onDelete:   r.char(),
-	})
+		checked:    r.flag(),
+	}
+	disabled := r.flag()
+	if disabled {
+		from.skipsKeyChecks, to.skipsKeyChecks = true, true
+	}
+	for _, name := range key.columns {
+		from.column(name).key = true
+	}
+	to.referrers = append(to.referrers, key)
+	from.references = append(from.references, key)
 }
 
 // typesQuery reads rngmultitypid through to_jsonb, since older servers lack that column.
@@ -287,9 +340,17 @@ func (l *loader) addOperator(r *row) {
 	op := &operator{object: o, function: r.oid(), left: r.oid(), right: r.oid()}
 	l.snapshot.operators.add(op)
 
+	if op.name.Name != "=" {
+		return
+	}
+	for _, operand := range []uint32{op.left, op.right} {
+		if t, ok := l.snapshot.types.byOID[operand]; ok {
+			t.hasOwnEquality = true
+		}
+	}
 	onKeyType := l.hasKeyTypeName(op.left) || l.hasKeyTypeName(op.right)
 	onBuiltinTypes := isBuiltin(op.left) && isBuiltin(op.right) // to which a key may be cast
-	if op.name.Name == "=" && (onKeyType || onBuiltinTypes) {
+	if onKeyType || onBuiltinTypes {
 		l.snapshot.hasOwnEquality = true
 	}
 }
@@ -363,6 +424,7 @@ func (l *loader) addFunction(r *row) {
 		stored := r.text()
 		argNames := r.texts()
 		f.setBody(source, stored, argNames)
+		l.snapshot.hasOwnClock = l.snapshot.hasOwnClock || slices.Contains(analysis.ClockFunctions, f.name.Name)
 	}
 	l.snapshot.functions.add(f)
 }

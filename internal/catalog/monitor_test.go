@@ -36,7 +36,7 @@ type watchedMonitor struct {
 }
 
 func newWatchedMonitor(t *testing.T, connect connectFunc) *watchedMonitor {
-	m := &watchedMonitor{t: t, versions: version.NewTable()}
+	m := &watchedMonitor{t: t, versions: version.NewTable(0)}
 	m.Monitor = NewMonitor(MonitorConfig{
 		Connect:  connect,
 		Versions: m.versions,

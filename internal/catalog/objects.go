@@ -88,23 +88,59 @@ type relation struct {
 	rowType uint32
 	owner   uint32
 	columns []column
-	// keys are the columns that a pin can narrow by, with the unique ones first. See Snapshot.keysOf.
-	keys []keyColumn
+	// unique are the positions of the columns in each key that holds at every moment of a transaction.
+	unique [][]int
 
 	// parents and children are related to it by partitioning or inheritance.
 	parents, children []*relation
+	// partitionKey has the columns by which its rows go to its partitions.
+	partitionKey columnSet
 	// viewers are the plain views that name it.
 	viewers []*relation
 	// query is the definition of a view, plain or materialized, and nil for any other relation.
 	query *analysis.Stored
 	// policies are the conditions of its row security policies, if row security is enabled.
 	policies []*analysis.Facts
+	// policyColumns are the columns that those may use.
+	policyColumns columnSet
 	// onWrite are its defaults, generated columns, checks and index expressions.
 	onWrite  []*analysis.Facts
 	rules    []rule
 	triggers []trigger
-	// referrers are the foreign keys that refer to it.
-	referrers []foreignKey
+	// referrers are the foreign keys that refer to it, and references its own.
+	referrers, references []foreignKey
+	// skipsKeyChecks reports that a trigger which checks one of those has been disabled.
+	skipsKeyChecks bool
+}
+
+// root returns the partitioned table at the top of the relation's hierarchy, or else the relation itself.
+func (r *relation) root() *relation {
+	for len(r.parents) == 1 && r.parents[0].kind == kindPartitioned {
+		r = r.parents[0]
+	}
+	return r
+}
+
+// descendants returns its partitions or the tables that inherit from it, at every level.
+func (r *relation) descendants() []*relation {
+	var all []*relation
+	seen := map[*relation]bool{} // A table can inherit along several paths.
+	for next := slices.Clip(r.children); len(next) > 0; next = next[1:] {
+		if !seen[next[0]] {
+			seen[next[0]] = true
+			all = append(all, next[0])
+			next = append(next, next[0].children...)
+		}
+	}
+	return all
+}
+
+// withPartitions returns the relation and, if it is partitioned, all that are under it.
+func (r *relation) withPartitions() []*relation {
+	if r.kind != kindPartitioned {
+		return []*relation{r}
+	}
+	return append([]*relation{r}, r.descendants()...)
 }
 
 // column returns the column of that name, or nil.
@@ -135,12 +171,40 @@ func (r *relation) columnNames(numbers []uint32) []string {
 	return names
 }
 
+// columnsOf returns the columns that an expression on the relation may use. Those that its subqueries use
+// in other relations are taken for the columns with the same attnums.
+func (r *relation) columnsOf(expression *analysis.Stored) columnSet {
+	columns := columnSet{all: expression.Opaque != ""}
+	for _, number := range expression.Numbers {
+		columns.all = columns.all || number <= 0
+		if i, ok := r.position(number); ok {
+			columns.names = append(columns.names, r.columns[i].name)
+		}
+	}
+	return columns
+}
+
+// positions returns the indexes in columns of the columns with these names.
+func (r *relation) positions(names []string) []int {
+	positions := make([]int, len(names))
+	for i, name := range names {
+		positions[i] = slices.IndexFunc(r.columns, func(c column) bool { return c.name == name })
+	}
+	return positions
+}
+
 type column struct {
-	name      string
-	number    int // attnum
-	typ       uint32
-	modifier  string // atttypmod, such as a length
-	generated bool
+	name                string
+	number              int // attnum
+	typ                 uint32
+	modifier            string // atttypmod, such as a length
+	notNull, hasDefault bool
+	// looseEquality reports a collation or a unique index under which different values may be equal.
+	looseEquality bool
+	// key reports that it is in an index or a foreign key.
+	key bool
+	// inputs are what a generated column is computed from. They are nil in any other.
+	inputs *columnSet
 }
 
 // A rule is the action or the condition of a CREATE RULE.
@@ -153,7 +217,9 @@ type rule struct {
 type trigger struct {
 	on analysis.Op
 	// beforeRow reports BEFORE ... FOR EACH ROW, which can change the row that is written to a table.
-	beforeRow  bool
+	beforeRow bool
+	// afterRow reports AFTER ... FOR EACH ROW, which fires only for a row that has been written.
+	afterRow   bool
 	instead    bool
 	deferrable bool
 	function   uint32
@@ -174,9 +240,12 @@ type foreignKey struct {
 	// from is the referring table, and columns are the key's columns there.
 	from    *relation
 	columns []string
-	// referenced are the columns of the table that it refers to.
+	// to is the table that it refers to, and referenced are the columns there.
+	to                 *relation
 	referenced         []string
 	onUpdate, onDelete byte
+	// checked reports that it has been validated, and cannot be deferred.
+	checked bool
 }
 
 // The values of pg_proc.provolatile that matter here.
@@ -313,6 +382,8 @@ type dataType struct {
 	casts []cast
 	// comparisons are the functions of its default operator classes, by which it is sorted and grouped.
 	comparisons []uint32
+	// hasOwnEquality reports that the user has defined "=" on it.
+	hasOwnEquality bool
 }
 
 func (t *dataType) isTemporal() bool  { return t.category == categoryTemporal }

@@ -5,6 +5,7 @@ import (
 	"slices"
 
 	"github.com/querycache/querycache/internal/analysis"
+	"github.com/querycache/querycache/internal/footprint"
 	"github.com/querycache/querycache/internal/version"
 )
 
@@ -17,56 +18,52 @@ type readSet struct {
 	snapshot *Snapshot
 	// all holds every relation that is read, views included.
 	all map[*relation]bool
-	// whole holds those that are read at least once other than by a key.
-	whole  map[*relation]bool
-	pinned []pinnedRead
+	// whole holds those that are read at least once where the statement's outline does not show it.
+	whole map[*relation]bool
+	calls footprint.Calls
 
-	// callsAggregate and callsSetFunction report calls that break the tie between the rows read and the
-	// rows returned: the first makes a row out of none, and the second several out of one.
-	callsAggregate, callsSetFunction bool
+	// query is the statement's footprint, if it has one, and described are the relations that that covers.
+	query     *footprint.Query
+	described map[*relation]bool
 }
 
 func newReadSet(snapshot *Snapshot) readSet {
-	return readSet{snapshot: snapshot, all: map[*relation]bool{}, whole: map[*relation]bool{}}
+	return readSet{snapshot: snapshot, all: map[*relation]bool{}, whole: map[*relation]bool{}, described: map[*relation]bool{}}
 }
 
 // relations returns all that has been read so far, in no order.
 func (s *readSet) relations() []*relation { return slices.Collect(maps.Keys(s.all)) }
 
-// addWhole notes a read that any write to the relation can change.
-func (s *readSet) addWhole(rel *relation) {
+func (s *readSet) add(rel *relation, sc scope) {
 	s.all[rel] = true
-	s.whole[rel] = true
-}
-
-// addByKey notes a read by the best key that it pins. If it pins none, it notes nothing and reports false.
-func (s *readSet) addByKey(rel *relation, read analysis.Read) bool {
-	readsChildren := len(rel.children) > 0 && !read.Only
-	if readsChildren {
-		return false
+	if !sc.outlined {
+		s.whole[rel] = true
 	}
-	for _, key := range s.snapshot.keysOf(rel) {
-		values, pinned := key.pinnedTo(read.Pins)
-		if !pinned {
-			continue
-		}
-		table := s.snapshot.table(rel)
-		s.all[rel] = true
-		s.pinned = append(s.pinned, pinnedRead{
-			pinnedKey:       pinnedKey{column: table.Column(key.number), class: key.class, values: values, fallback: table.Table()},
-			table:           table.Relation,
-			rowProvesValue:  key.unique && read.Outermost,
-			rowsAreDistinct: read.Sole,
-		})
-		return true
-	}
-	return false
 }
 
 // addCall notes a function that the statement may call.
 func (s *readSet) addCall(f *function) {
-	s.callsAggregate = s.callsAggregate || f.aggregate
-	s.callsSetFunction = s.callsSetFunction || f.returnsSet
+	s.calls.Aggregate = s.calls.Aggregate || f.aggregate
+	s.calls.SetFunction = s.calls.SetFunction || f.returnsSet
+}
+
+// addOutline works out the footprint of a query, all of whose calls have been noted. find returns the
+// relation that a name stands for, or nil.
+func (s *readSet) addOutline(outline *analysis.Query, find func(analysis.Name) *relation) {
+	schema := func(name analysis.Name, only bool) *footprint.Relation {
+		rel := find(name)
+		if rel == nil {
+			return nil
+		}
+		s.described[rel] = true
+		if !only {
+			for _, child := range rel.descendants() {
+				s.described[child] = true
+			}
+		}
+		return s.snapshot.describe(rel, only)
+	}
+	s.query = footprint.OfQuery(outline, schema, s.calls)
 }
 
 // finish sets the fields of e that concern reads.
@@ -78,7 +75,7 @@ func (s *readSet) finish(e *Effects) {
 	}
 
 	byTable := slices.Clone(byName)
-	byRow := byName
+	narrowed := byName
 	for rel := range s.all {
 		if rel.kind == kindView {
 			continue
@@ -90,19 +87,15 @@ func (s *readSet) finish(e *Effects) {
 		}
 		e.Reads = append(e.Reads, table)
 		byTable = append(byTable, slot)
-		if s.whole[rel] {
-			byRow = append(byRow, slot)
+		if s.query != nil && s.described[rel] && !s.whole[rel] {
+			slot = table.Rows()
 		}
+		narrowed = append(narrowed, slot)
 	}
 	sortTables(e.Reads)
 	e.Dependencies = slices.Clip(version.Compact(byTable))
-
-	for i := range s.pinned {
-		read := &s.pinned[i]
-		read.rowProvesValue = read.rowProvesValue && !s.callsAggregate
-		read.rowsAreDistinct = read.rowsAreDistinct && !s.callsSetFunction
-	}
-	e.rowReads = rowReads{always: version.Compact(byRow), pinned: s.pinned}
+	e.Narrow.Dependencies = slices.Clip(version.Compact(narrowed))
+	e.Narrow.Query = s.query
 }
 
 // nameSlots returns the slots of every name that covers rel: its own, and those of the views and parents

@@ -88,6 +88,7 @@ func resolve(config resolverConfig, statement *analysis.Statement, names *Names)
 	}
 
 	r.session.change.Certain = !r.hasSeveralParts(statement)
+	r.effects.Narrow.OnlyWithRows = statement.CountsRows && !r.writes.uncounted
 	r.effects.Constant = r.isConstant(statement)
 	e := r.finish()
 	if isPlainDDL(statement) {
@@ -129,7 +130,9 @@ func (r *resolver) isConstant(s *analysis.Statement) bool {
 
 // followStatement follows a statement's facts, and then the code that it may run without naming it.
 func (r *resolver) followStatement(statement *analysis.Statement, top scope) {
-	r.followFacts(&statement.Facts, top)
+	own := top
+	own.outlined = statement.Outline != nil
+	r.followFacts(&statement.Facts, own)
 	for _, oid := range r.snapshot.implicitCalls {
 		r.callOID(oid, top.inEverySchema()) // it may run in any function, under that one's path
 	}
@@ -140,6 +143,10 @@ func (r *resolver) followStatement(statement *analysis.Statement, top scope) {
 	// The snapshot has no temporary tables, so it cannot say whose child that one is.
 	if !r.writes.isEmpty() && r.session.hasTriggeredChild() {
 		r.verdict.invalidateEverything("a temporary table with triggers or rules inherits from a permanent one", top)
+	}
+	cacheable := r.writes.isEmpty() && r.verdict.uncacheable == "" && r.verdict.everything == ""
+	if own.outlined && cacheable {
+		r.reads.addOutline(statement.Outline, func(name analysis.Name) *relation { return r.certainRelation(name, top) })
 	}
 }
 
@@ -165,8 +172,8 @@ func (r *resolver) followFacts(f *analysis.Facts, sc scope) {
 	for _, read := range f.Reads {
 		r.readName(read, sc)
 	}
-	for _, write := range f.Writes {
-		r.writeName(write, sc)
+	for _, w := range f.Writes {
+		r.writeName(write{Write: w, counted: sc.place == ""}, sc)
 	}
 	r.inference.addAliases(f.Aliases)
 
@@ -215,13 +222,31 @@ func (m relationMatch) firstOn(path []string) relationMatch {
 	return relationMatch{permanent: m.permanent[:1]}
 }
 
-// lookUpRelation returns what a name may stand for, and notes that the SQL mentions it.
-func (r *resolver) lookUpRelation(name analysis.Name, sc scope) relationMatch {
+// matchRelation returns all that a name may stand for, shadowed or not.
+func (r *resolver) matchRelation(name analysis.Name, sc scope) relationMatch {
 	match := relationMatch{permanent: r.snapshot.relations.find(name, sc)}
 	searchesTemps := !name.HasOID() && (name.Schema == "" || name.Schema == "pg_temp")
 	if searchesTemps {
 		match.temp = r.session.temps[name.Name]
 	}
+	return match
+}
+
+// certainRelation returns the one permanent relation that a name stands for, or nil.
+func (r *resolver) certainRelation(name analysis.Name, sc scope) *relation {
+	match := r.matchRelation(name, sc)
+	if sc.exact {
+		match = match.firstOn(sc.path)
+	}
+	if len(match.permanent) != 1 || match.mayBeTemp() {
+		return nil
+	}
+	return match.permanent[0]
+}
+
+// lookUpRelation returns what a name may stand for, and notes that the SQL mentions it.
+func (r *resolver) lookUpRelation(name analysis.Name, sc scope) relationMatch {
+	match := r.matchRelation(name, sc)
 	// A guess takes an unknown name for a new table, which it is harmless to read.
 	isTransition := name.Schema == "" && slices.Contains(sc.transitions, name.Name)
 	if match.isEmpty() && !isTransition && !r.guessing {
@@ -264,6 +289,7 @@ func (r *resolver) finish() *Effects {
 	case e.Everything != "":
 		e.Uncacheable = e.Everything
 		e.Invalidates = version.Everything()
+		e.Narrow = Narrow{Invalidates: e.Invalidates}
 		e.Change.includeAnything()
 	case len(e.Writes) > 0:
 		e.Uncacheable = "it writes " + r.writes.firstTable.name.String()

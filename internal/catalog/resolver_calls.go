@@ -162,7 +162,7 @@ func (r *resolver) followDeclarations(f *function, sc scope) (found bool) {
 			r.readName(analysis.Read{Name: name}, everySchema)
 		}
 		for _, name := range d.Writes {
-			r.writeName(analysis.Write{Name: name, Op: anyWrite}, everySchema)
+			r.writeName(write{Write: analysis.Write{Name: name, Op: anyWrite}}, everySchema)
 		}
 	}
 	return found

@@ -22,12 +22,7 @@ func (r *resolver) readName(read analysis.Read, sc scope) {
 	}
 	for _, rel := range match.permanent {
 		r.verdict.checkImmutable("a table", sc)
-		byKey := r.reads.addByKey(rel, read)
-		if byKey {
-			r.followRead(rel, true, sc) // such a read reaches no children
-		} else {
-			r.readWhole(rel, read.Only, sc)
-		}
+		r.readRelation(rel, read.Only, sc)
 	}
 }
 
@@ -36,13 +31,13 @@ func (r *resolver) readName(read analysis.Read, sc scope) {
 func (r *resolver) readInEverySchema(name analysis.Name) (found bool) {
 	relations := r.snapshot.relations.find(name, scope{})
 	for _, rel := range relations {
-		r.readWhole(rel, false, scope{})
+		r.readRelation(rel, false, scope{})
 	}
 	return len(relations) > 0
 }
 
-func (r *resolver) readWhole(rel *relation, only bool, sc scope) {
-	r.reads.addWhole(rel)
+func (r *resolver) readRelation(rel *relation, only bool, sc scope) {
+	r.reads.add(rel, sc)
 	r.followRead(rel, only, sc)
 }
 
@@ -57,7 +52,7 @@ func (r *resolver) followRead(rel *relation, only bool, sc scope) {
 
 	if !only {
 		for _, child := range rel.children {
-			r.readWhole(child, false, sc)
+			r.readRelation(child, false, sc)
 		}
 	}
 	switch {
@@ -69,7 +64,9 @@ func (r *resolver) followRead(rel *relation, only bool, sc scope) {
 		r.verdict.doNotCache("it reads the foreign table "+rel.name.String(), sc)
 	case rel.kind == kindView && rel.query != nil:
 		r.owners[rel.owner] = true
-		r.followFacts(&rel.query.Facts, sc.inside("view", rel.name))
+		inView := sc.inside("view", rel.name)
+		inView.outlined = sc.outlined
+		r.followFacts(&rel.query.Facts, inView)
 	}
 	r.followPolicies(rel, sc)
 	r.useType(rel.rowType, asValue, sc)

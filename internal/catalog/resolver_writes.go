@@ -4,28 +4,48 @@ import (
 	"slices"
 
 	"github.com/querycache/querycache/internal/analysis"
+	"github.com/querycache/querycache/internal/footprint"
 	"github.com/querycache/querycache/internal/probe"
 )
 
 // writeName follows a write to every relation that a name may stand for.
-func (r *resolver) writeName(write analysis.Write, sc scope) {
-	match := r.lookUpRelation(write.Name, sc)
+func (r *resolver) writeName(w write, sc scope) {
+	match := r.lookUpRelation(w.Name, sc)
 	switch {
 	case match.isEmpty() && r.guessing: // a new table may have any triggers
-		r.verdict.missingName("relation", write.Name, sc)
+		r.verdict.missingName("relation", w.Name, sc)
 	case match.temp > probe.Plain:
 		r.verdict.invalidateEverything("it writes a temporary relation that has rules, triggers or relatives", sc)
 	case match.mayBeTemp():
 		r.verdict.doNotCache("it writes a temporary table", sc)
 	}
 	for _, rel := range match.permanent {
-		r.writeRelation(rel, write, sc)
+		if w.Outline != nil {
+			w.rows = r.rowsOf(w, rel, sc)
+		}
+		r.writeRelation(rel, w, sc)
 	}
 }
 
+// rowsOf returns what the outline of a write says of its rows, if its name stands for rel.
+func (r *resolver) rowsOf(w write, rel *relation, sc scope) footprint.Rows {
+	target := r.snapshot.describe(rel, w.Only)
+	if target == nil {
+		return footprint.Rows{}
+	}
+	return footprint.OfWrite(w.Outline, target, func(name analysis.Name, only bool) *footprint.Relation {
+		other := r.certainRelation(name, sc)
+		if other == nil {
+			return nil
+		}
+		return r.snapshot.describe(other, only)
+	})
+}
+
 // writeRelation notes a write, and follows all that it sets off.
-func (r *resolver) writeRelation(rel *relation, write analysis.Write, sc scope) {
-	added := r.writes.add(rel, write, sc)
+func (r *resolver) writeRelation(rel *relation, w write, sc scope) {
+	changed := changedColumns(r.snapshot, rel, w.Write)
+	added := r.writes.add(rel, &w, changed, sc)
 	if !added {
 		return
 	}
@@ -37,24 +57,24 @@ func (r *resolver) writeRelation(rel *relation, write analysis.Write, sc scope) 
 	case rel.kind == kindForeign:
 		r.verdict.invalidateEverything("it writes the foreign table "+rel.name.String(), sc)
 	case rel.query != nil:
-		r.writeView(rel, write, sc)
+		r.writeView(rel, w, sc)
 	}
-	if write.Op.Has(analysis.Insert | analysis.Update) {
+	if w.Op.Has(analysis.Insert | analysis.Update) {
 		r.followNewRows(rel, sc)
 	}
 	r.followPolicies(rel, sc)
 	for _, rule := range rel.rules {
-		if rule.on.Has(write.Op) {
+		if rule.on.Has(w.Op) {
 			r.followFacts(rule.facts, sc.inside("a rule on", rel.name))
 		}
 	}
-	r.followTriggers(rel, write.Op, sc)
-	r.writeChildren(rel, write, sc)
-	r.writeReferrers(rel, write, sc)
+	r.followTriggers(rel, w.Op, sc)
+	r.writeChildren(rel, w, sc)
+	r.writeReferrers(rel, w, changed, sc)
 }
 
 // writeView follows a write to an updatable view, or the refresh of a materialized one.
-func (r *resolver) writeView(view *relation, write analysis.Write, sc scope) {
+func (r *resolver) writeView(view *relation, w write, sc scope) {
 	if view.kind == kindMaterialized { // its query runs as its owner
 		r.followFacts(&view.query.Facts, sc.inEverySchema().inside("view", view.name))
 		return
@@ -62,18 +82,57 @@ func (r *resolver) writeView(view *relation, write analysis.Write, sc scope) {
 	r.followFacts(&view.query.Facts, sc.inside("view", view.name))
 
 	// What no INSTEAD OF trigger takes over goes to the one relation under the view.
-	op := write.Op
+	op := w.Op
 	for _, t := range view.triggers {
 		if t.instead {
 			op &^= t.on
 		}
 	}
 	if op.Has(analysis.Insert) {
-		op |= write.Op & analysis.Update // ON CONFLICT DO UPDATE happens in the table, past the view's triggers
+		op |= w.Op & analysis.Update // ON CONFLICT DO UPDATE happens in the table, past the view's triggers
 	}
-	if op != 0 && len(view.query.From) == 1 {
-		r.writeName(analysis.Write{Name: view.query.From[0], Op: op}, sc)
+	if op == 0 || len(view.query.From) != 1 {
+		return
 	}
+	names := r.columnsUnder(view)
+	under := write{Write: analysis.Write{Name: view.query.From[0], Op: op, ColumnsKnown: w.ColumnsKnown}, counted: w.counted}
+	for _, column := range w.Columns {
+		under.Columns = append(under.Columns, names[column])
+		under.ColumnsKnown = under.ColumnsKnown && names[column] != ""
+	}
+	under.rows = footprint.Rows{
+		Old: renamed(w.rows.Old, names), Inserted: renamed(w.rows.Inserted, names), Updated: renamed(w.rows.Updated, names),
+	}
+	r.writeName(under, sc)
+}
+
+// columnsUnder maps the columns of a view on one relation to those of the relation that they show.
+func (r *resolver) columnsUnder(view *relation) map[string]string {
+	outline := view.query.Outline
+	under, ok := r.snapshot.relations.byOID[view.query.From[0].OID]
+	if !ok || outline == nil || len(outline.From) != 1 || len(outline.Outputs) != len(view.columns) {
+		return nil
+	}
+	names := map[string]string{}
+	for i, output := range outline.Outputs {
+		e := output.Expr
+		position, found := under.position(int(e.Number))
+		if found && e.Kind == analysis.ColumnExpr && e.Source == outline.From[0] && e.Source.Name == view.query.From[0] {
+			names[view.columns[i].name] = under.columns[position].name
+		}
+	}
+	return names
+}
+
+// renamed returns the pins whose columns have new names, under those.
+func renamed(pins []footprint.Pin, names map[string]string) (kept []footprint.Pin) {
+	for _, pin := range pins {
+		pin.Column = names[pin.Column]
+		if pin.Column != "" {
+			kept = append(kept, pin)
+		}
+	}
+	return kept
 }
 
 // followNewRows follows what runs for each new version of a row: defaults, checks and domains.
@@ -92,6 +151,7 @@ func (r *resolver) followTriggers(rel *relation, op analysis.Op, sc scope) {
 		}
 		inner := sc.inside("a trigger on", rel.name)
 		inner.transitions = t.transitions
+		inner.perRow = sc.perRow || t.afterRow
 		if t.deferrable { // it may run at the commit, under the path of that moment
 			inner = inner.inEverySchema()
 		}
@@ -100,39 +160,51 @@ func (r *resolver) followTriggers(rel *relation, op analysis.Op, sc scope) {
 	}
 }
 
-// writeChildren passes a write on to partitions and inheriting tables, without its pins.
-func (r *resolver) writeChildren(rel *relation, write analysis.Write, sc scope) {
+// writeChildren passes a write on to partitions and inheriting tables, which have its columns by the same names.
+func (r *resolver) writeChildren(rel *relation, w write, sc scope) {
 	partitioned := rel.kind == kindPartitioned
 	// A partitioned table has no rows of its own, so a write to it is passed on even with ONLY.
-	if write.Only && !partitioned {
+	if w.Only && !partitioned {
 		return
 	}
-	op := write.Op
-	updates := op.Has(analysis.Update)
+	updates := w.Op.Has(analysis.Update)
 	switch {
 	case partitioned && updates:
-		op |= analysis.Insert | analysis.Delete // a row can move between partitions
+		w.Op |= analysis.Insert | analysis.Delete // a row can move between partitions
 	case !partitioned && !updates:
-		op &^= analysis.Insert // an insert stays in a plain parent
+		w.Op &^= analysis.Insert // an insert stays in a plain parent
 	}
-	if op == 0 {
+	if w.Op == 0 {
 		return
 	}
+	w.Only, w.routed = false, partitioned
 	for _, child := range rel.children {
-		r.writeRelation(child, analysis.Write{Op: op, Columns: write.Columns, ColumnsKnown: write.ColumnsKnown}, sc)
+		r.writeRelation(child, w, sc)
 	}
 }
 
 // writeReferrers follows the actions of foreign keys, which run as the owner of the referring table.
-func (r *resolver) writeReferrers(rel *relation, write analysis.Write, sc scope) {
-	changed := changedColumns(r.snapshot, rel, write)
+func (r *resolver) writeReferrers(rel *relation, w write, changed columnChanges, sc scope) {
+	sc = sc.inEverySchema()
+	sc.perRow = true
 	for _, key := range rel.referrers {
-		op := referringWrite(key, write.Op, changed)
+		op := referringWrite(key, w.Op, changed)
 		if op == 0 {
 			continue
 		}
-		action := analysis.Write{Op: op, Columns: key.columns, ColumnsKnown: len(key.columns) > 0}
-		r.writeRelation(key.from, action, sc.inEverySchema())
+		action := write{Write: analysis.Write{Op: op, Columns: key.columns, ColumnsKnown: len(key.columns) > 0}}
+		// The rows that it acts on have the key that the written row had.
+		names := map[string]string{}
+		for i, referenced := range key.referenced {
+			names[referenced] = key.columns[i]
+		}
+		action.rows.Old = renamed(w.rows.Old, names)
+
+		setsNull := w.Op == analysis.Delete && key.onDelete == actionSetNull && len(key.columns) == 1
+		if setsNull {
+			action.rows.Updated = footprint.NullPins(r.snapshot.describeColumn(key.from.column(key.columns[0])))
+		}
+		r.writeRelation(key.from, action, sc)
 	}
 }
 
@@ -150,7 +222,7 @@ func referringWrite(key foreignKey, op analysis.Op, changed columnChanges) analy
 			result |= analysis.Update
 		}
 	}
-	changesKey := op.Has(analysis.Update) && slices.ContainsFunc(key.referenced, changed.mayInclude)
+	changesKey := op.Has(analysis.Update) && slices.ContainsFunc(key.referenced, changed.updated.mayInclude)
 	if changesKey {
 		switch key.onUpdate {
 		case actionCascade, actionSetNull, actionSetDefault:

@@ -27,6 +27,12 @@ type scope struct {
 	// immutableCaller names the IMMUTABLE function that this is in, or is called from, if there is one.
 	immutableCaller string
 
+	// outlined reports that the tables read here are in the statement's outline: the scope is that of the
+	// statement itself, or of a view that it reads.
+	outlined bool
+	// perRow reports that this is reached only if the statement's own write has changed a row.
+	perRow bool
+
 	// facts are those of the SQL at hand, or nil where there is none.
 	facts *analysis.Facts
 	// argTypes are the types of the arguments of the function whose body this is.
@@ -46,13 +52,14 @@ func (sc scope) isVariable(name string) bool {
 
 // key is the same for scopes in which the same SQL has the same effects.
 func (sc scope) key() string {
-	return fmt.Sprintf("%q %t %q %t", sc.path, sc.exact, sc.transitions, sc.immutableCaller != "")
+	return fmt.Sprintf("%q %t %q %t %t %t", sc.path, sc.exact, sc.transitions, sc.immutableCaller != "", sc.outlined, sc.perRow)
 }
 
 // inside returns the scope of an object's definition, which no declaration of a caller covers.
 func (sc scope) inside(kind string, name analysis.Name) scope {
 	sc.place = kind + " " + name.String()
 	sc.declared = false
+	sc.outlined = false
 	return sc
 }
 

@@ -38,6 +38,8 @@ type Snapshot struct {
 	// hasOwnEquality reports that the user has defined "=" on a key type, or a type with a
 	// key type's name, so that an equality may not mean what it seems to.
 	hasOwnEquality bool
+	// hasOwnClock reports that the user has a function named as one of analysis.ClockFunctions.
+	hasOwnClock bool
 
 	// under remembers the results of Under, as *Effects by analysis.Name.
 	under sync.Map
@@ -66,41 +68,6 @@ func (s *Snapshot) Under(name analysis.Name) *Effects {
 	return e
 }
 
-// Cover works out what a bulk job on the named relation may have changed, and whether there is such
-// a relation. That is any write to any table under the name, with all that it sets off.
-// A bare name stands for that name in every schema.
-func (s *Snapshot) Cover(name analysis.Name, declarations []Declaration) (effects *Effects, found bool) {
-	r := newResolver(resolverConfig{snapshot: s, declarations: declarations}, nil)
-	found = r.readInEverySchema(name)
-	for _, rel := range r.reads.relations() {
-		holdsUserRows := rel.kind != kindView && rel.kind != kindForeign && !rel.builtin()
-		if holdsUserRows {
-			r.writeRelation(rel, analysis.Write{Op: anyWrite}, scope{})
-		}
-	}
-	return r.finish(), found
-}
-
-// Logged describes the table with this OID, whether or not the snapshot knows it.
-func (s *Snapshot) Logged(oid uint32) Logged {
-	t := version.Relation{Database: s.Session.Database, OID: oid}
-	logged := Logged{Table: t.Table(), Whole: []version.Slot{t.Table(), t.Rows()}}
-	rel, ok := s.relations.byOID[oid]
-	if !ok {
-		return logged
-	}
-	for _, key := range s.keysOf(rel) {
-		logged.Keys = append(logged.Keys, LoggedKey{Name: key.name, Column: t.Column(key.number), Class: key.class})
-	}
-	// A publication may report a partition's changes under the name of its root.
-	if rel.kind == kindPartitioned {
-		for _, child := range rel.children {
-			logged.Whole = append(logged.Whole, s.Logged(child.name.OID).Whole...)
-		}
-	}
-	return logged
-}
-
 // Anonymous reports that the cluster's identifier could not be read. Slots of tables are made from
 // it, so such a database is invalidated by the names of its tables, and by any write that another
 // connection makes by slot.
@@ -116,15 +83,6 @@ func (s *Snapshot) Watches(role uint32) bool { return s.access.roles || role == 
 
 func (s *Snapshot) table(rel *relation) Table {
 	return Table{Name: rel.name, Relation: version.Relation{Database: s.Session.Database, OID: rel.name.OID}}
-}
-
-// keysOf returns the columns by which a relation is invalidated row by row, if it has any. Readers,
-// writers and log followers must all get them here, so that they agree.
-func (s *Snapshot) keysOf(rel *relation) []keyColumn {
-	if rel.kind != kindTable || s.hasOwnEquality || s.Anonymous() {
-		return nil
-	}
-	return rel.keys
 }
 
 // partsOf returns the types that a type is directly made of: its bases, or those of its columns.

@@ -4,6 +4,7 @@ import (
 	"fmt"
 	"reflect"
 	"slices"
+	"strings"
 	"testing"
 
 	"github.com/querycache/querycache/internal/analysis"
@@ -63,7 +64,8 @@ func TestCover(t *testing.T) {
 		{"pg_class", "", true},
 		{"absent", "", false},
 	} {
-		e, found := shop.Cover(mustParseName(t, test.name), nil)
+		coverage := shop.Cover(Job{Relation: mustParseName(t, test.name)}, nil)
+		e, found := coverage.Effects, coverage.HasRelation
 		writes := tableNames(e.Writes)
 		if writes != test.writes || found != test.found || e.Everything != "" {
 			t.Errorf("%s: got %q and found = %t, want writes %q and %t", test.name, outcome(e), found, test.writes, test.found)
@@ -72,37 +74,32 @@ func TestCover(t *testing.T) {
 }
 
 func TestLogged(t *testing.T) {
-	type key struct {
-		name   string
-		number int
-		class  rowkey.Class
-	}
-	for _, test := range []struct {
-		table, whole string
-		keys         []key
-	}{
-		{"notes", "notes notes:rows", nil},
-		{"users", "users users:rows", []key{{"id", 1, rowkey.Integer}, {"email", 2, rowkey.Text}}},
-		{"visits", "visits visits:rows", []key{{"token", 3, rowkey.UUID}, {"user_id", 2, rowkey.Integer}}},
-		{"animals", "animals animals:rows", []key{{"id", 1, rowkey.Integer}}},
-		{"events", "events events:rows events_1 events_1:rows events_2 events_2:rows", nil},
+	for _, test := range []struct{ table, slots, filedUnder, fields string }{
+		{"notes", "notes", "notes", "body body?"},
+		{"users", "users", "users", "id email name email? name? born? wakes?"},
+		{"visits", "visits", "visits", "user_id token user_id? token? at?"},
+		{"animals", "animals", "animals", "id"},
+		{"events", "events events_1 events_2", "events", "id kind id? kind?"},
+		{"events_1", "events_1", "events", "id kind id? kind?"},
 	} {
-		table := version.Relation{Database: shop.Session.Database, OID: relationNamed(t, shop, test.table).name.OID}
-		got := shop.Logged(table.OID)
-		checkSlots(t, shop, test.table, []version.Slot{got.Table}, test.table)
-		checkSlots(t, shop, test.table, got.Whole, test.whole)
-		var want []LoggedKey
-		for _, k := range test.keys {
-			want = append(want, LoggedKey{Name: k.name, Column: table.Column(k.number), Class: k.class})
+		got := shop.Logged(relationNamed(t, shop, test.table).name.OID)
+		checkSlots(t, shop, test.table, got.Slots, test.slots)
+		checkSlots(t, shop, test.table, []version.Slot{got.Table}, test.filedUnder)
+		var fields []string
+		for _, field := range got.Fields {
+			if field.Class == rowkey.Nullness {
+				field.Column += "?"
+			}
+			fields = append(fields, field.Column)
 		}
-		if !slices.Equal(got.Keys, want) {
-			t.Errorf("%s has the keys %v, want %v", test.table, got.Keys, want)
+		if strings.Join(fields, " ") != test.fields {
+			t.Errorf("%s has the fields %v, want %s", test.table, fields, test.fields)
 		}
 	}
 
 	unknown := version.Relation{Database: shop.Session.Database, OID: 1 << 30}
 	got := shop.Logged(unknown.OID)
-	want := Logged{Table: unknown.Table(), Whole: []version.Slot{unknown.Table(), unknown.Rows()}}
+	want := Logged{Slots: []version.Slot{unknown.Table()}}
 	if !reflect.DeepEqual(got, want) {
 		t.Errorf("an unknown table gives %v, want %v", got, want)
 	}
@@ -226,6 +223,6 @@ func TestHardenedServer(t *testing.T) {
 		t.Error("a snapshot must be anonymous just if it may not read the cluster's identifier")
 	}
 	const read, write = `SELECT FROM t WHERE id = 1`, `DELETE FROM t WHERE id = 1`
-	checkSlots(t, s, read, s.Resolve(parse(read), publicPath, nil).RowDependencies(valuesOf(read), 1), "All AnyTable @t @public.t")
-	checkSlots(t, s, write, s.Resolve(parse(write), publicPath, nil).RowInvalidates(valuesOf(write)), "AnyName @public.t")
+	checkSlots(t, s, read, s.Resolve(parse(read), publicPath, nil).Narrow.Dependencies, "All AnyTable @t @public.t")
+	checkSlots(t, s, write, s.Resolve(parse(write), publicPath, nil).Narrow.Invalidates, "AnyName @public.t")
 }

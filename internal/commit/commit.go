@@ -5,6 +5,7 @@ import (
 	"context"
 	"time"
 
+	"github.com/querycache/querycache/internal/change"
 	"github.com/querycache/querycache/internal/feed"
 	"github.com/querycache/querycache/internal/probe"
 	"github.com/querycache/querycache/internal/version"
@@ -27,31 +28,35 @@ func (c *Commit) widen() {
 	versions.EndPending(c.mark, nil)
 	c.written.Slots = append(c.written.Slots, version.All)
 	c.written.Cause = causeOvertaken
-	c.mark = versions.MarkPending(c.written.Slots)
+	c.mark = versions.MarkPending(c.written.Slots, c.written.Changes...)
 	if c.shared != nil {
 		c.shared.Widen()
 	}
 }
 
+// Narrow takes the changes of writes that have been described again, now that more is known of them.
+// Those that it began with stay pending until it ends.
+func (c *Commit) Narrow(writes *Writes) { c.written.Changes = writes.invalidation().Changes }
+
 // Finish invalidates what was written, once the server is done with the statement. It is called after
 // an error too: a text can commit and then fail, and so can a procedure.
 func (c *Commit) Finish(ctx context.Context) feed.Announcement {
-	announcement := c.end(c.written.Slots)
+	announcement := c.end(c.written.Slots, c.written.Changes)
 	c.written.Cause = cmp.Or(c.written.Cause, causeWrite)
 	c.invalidator.report(ctx, c.written)
 	return announcement
 }
 
 // Cancel ends a commit that is known to have written nothing.
-func (c *Commit) Cancel() { c.end(nil) }
+func (c *Commit) Cancel() { c.end(nil, nil) }
 
-func (c *Commit) end(written []version.Slot) feed.Announcement {
+func (c *Commit) end(slots []version.Slot, changes []change.Change) feed.Announcement {
 	var announcement feed.Announcement
 	if c.shared != nil {
 		// This comes first, so that there is no moment when the shared tier's old entries pass.
-		announcement = c.shared.End(written)
+		announcement = c.shared.End(slots, changes...)
 	}
-	c.invalidator.Versions.EndPending(c.mark, written)
+	c.invalidator.Versions.EndPending(c.mark, slots, changes...)
 	return announcement
 }
 

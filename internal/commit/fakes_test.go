@@ -10,6 +10,7 @@ import (
 	"time"
 
 	"github.com/querycache/querycache/internal/catalog"
+	"github.com/querycache/querycache/internal/change"
 	"github.com/querycache/querycache/internal/event"
 	"github.com/querycache/querycache/internal/feed"
 	"github.com/querycache/querycache/internal/tablelease"
@@ -35,12 +36,14 @@ type fakeStore struct {
 
 	mu        sync.Mutex
 	announced []version.Slot
+	changes   []change.Change
 }
 
 func (s *fakeStore) Sync(_ context.Context, request providers.SyncRequest) (providers.SyncReply, error) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	s.announced = append(s.announced, request.Slots...)
+	s.changes = append(s.changes, change.DecodeDetail(request.Detail).Changes...)
 	return providers.SyncReply{}, s.err
 }
 
@@ -57,7 +60,7 @@ type instance struct {
 // newInstance must be called in a synctest bubble.
 func newInstance(t *testing.T, strict bool) *instance {
 	in := &instance{t: t, store: &fakeStore{}}
-	in.Versions = version.NewTable()
+	in.Versions = version.NewTable(1 << 20)
 	in.Events = event.NewReporter(func(_ context.Context, e event.Event) {
 		in.mu.Lock()
 		defer in.mu.Unlock()
@@ -96,10 +99,10 @@ type state struct {
 	events                     []event.Event
 }
 
-// invalidated is the state after one invalidation is over.
+// invalidated is the state after one invalidation is over. In the feed, each table has its Rows beside it.
 func invalidated(cause string, tables []string, slots ...version.Slot) state {
 	e := event.Event{Kind: event.Invalidated, Reason: cause, Tables: tables, All: slices.Contains(slots, version.All)}
-	return state{bumped: slots, announced: slots, events: []event.Event{e}}
+	return state{bumped: slots, announced: version.WithRows(slots), events: []event.Event{e}}
 }
 
 func (in *instance) want(want state) {
@@ -119,5 +122,23 @@ func (in *instance) want(want state) {
 	}
 	if !reflect.DeepEqual(got, want) {
 		in.t.Errorf("the state is\n%+v, want\n%+v", got, want)
+	}
+}
+
+// userStates is a state for the rows of users. See usersWhere.
+type userStates struct{ pending, affected, announced []uint64 }
+
+func (in *instance) wantUsers(want userStates) {
+	in.t.Helper()
+	synctest.Wait()
+	in.store.mu.Lock()
+	defer in.store.mu.Unlock()
+	got := userStates{
+		pending:   usersWhere(in.Versions.AffectedByPending),
+		affected:  usersWhere(func(reads []change.Read) bool { return in.Versions.Affected(reads, 0) }),
+		announced: usersWhere(func(reads []change.Read) bool { return change.Affects(in.store.changes, reads) }),
+	}
+	if !reflect.DeepEqual(got, want) {
+		in.t.Errorf("the users are %+v, want %+v", got, want)
 	}
 }

@@ -17,6 +17,7 @@ import (
 	"slices"
 
 	"github.com/querycache/querycache/internal/catalog"
+	"github.com/querycache/querycache/internal/change"
 	"github.com/querycache/querycache/internal/event"
 	"github.com/querycache/querycache/internal/feed"
 	"github.com/querycache/querycache/internal/version"
@@ -31,9 +32,10 @@ const (
 	causeRemote    = "another instance, or a lapse in touch with them"
 )
 
-// An Invalidation is some slots to bump, with what events say of them.
+// An Invalidation is what to bump, as version.Table.Bump takes it, with what events say of it.
 type Invalidation struct {
-	Slots []version.Slot
+	Slots   []version.Slot
+	Changes []change.Change
 	// Tables are sorted. There are none if they are not known.
 	Tables []string
 	Cause  string
@@ -45,16 +47,21 @@ type Invalidator struct {
 	// Feed is nil without a shared tier.
 	Feed   *feed.Feed
 	Events *event.Reporter
+	// PerTable has Invalidate take whole tables in place of changes.
+	PerTable bool
 }
 
 // Invalidate bumps slots for a change that has been committed already, and tells the other instances.
 func (inv *Invalidator) Invalidate(ctx context.Context, i Invalidation) feed.Announcement {
+	if inv.PerTable {
+		i.Slots, i.Changes = version.WithRows(i.Slots), nil
+	}
 	var announcement feed.Announcement
 	if inv.Feed != nil {
 		// This comes first, so that the shared tier's old entries cannot refill the memory tier.
-		announcement = inv.Feed.Announce(i.Slots)
+		announcement = inv.Feed.Announce(i.Slots, i.Changes...)
 	}
-	inv.Versions.Bump(i.Slots)
+	inv.Versions.Bump(i.Slots, i.Changes...)
 	inv.report(ctx, i)
 	return announcement
 }
@@ -80,13 +87,13 @@ type Catalog interface{ Current() *catalog.Snapshot }
 func (inv *Invalidator) Begin(ctx context.Context, writes *Writes, schema Catalog) (Commit, error) {
 	c := Commit{invalidator: inv, written: writes.invalidation()}
 	if inv.Feed != nil {
-		shared, err := inv.Feed.Begin(ctx, c.written.Slots)
+		shared, err := inv.Feed.Begin(ctx, c.written.Slots, c.written.Changes...)
 		if err != nil {
 			return Commit{}, err
 		}
 		c.shared = shared
 	}
-	c.mark = inv.Versions.MarkPending(c.written.Slots)
+	c.mark = inv.Versions.MarkPending(c.written.Slots, c.written.Changes...)
 
 	// A change of the schema may give the tables triggers that the plans do not know of. The versions
 	// see to one that comes after the mark. So the catalog is looked at after marking, and not before.

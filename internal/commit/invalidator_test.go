@@ -41,7 +41,7 @@ func TestBeginWidensWritesThatWereNotPlannedUnderTheCurrentCatalog(t *testing.T)
 
 func TestAWriteThatInvalidatesEverythingKeepsItsOwnCause(t *testing.T) {
 	run(t, func(in *instance) {
-		c := in.begin(&fakeCatalog{}, Write{ByTable: version.Everything(), PerTable: true, Everything: "it is DDL"})
+		c := in.begin(&fakeCatalog{}, Write{Slots: version.Everything(), Everything: "it is DDL"})
 		c.Finish(in.t.Context())
 		in.want(invalidated("it is DDL", nil, version.All, version.Schema))
 	})
@@ -69,4 +69,11 @@ func TestOnlyStrictModeRefusesACommitWhileTheStoreIsAway(t *testing.T) {
 			in.want(tt.want)
 		})
 	}
+}
+
+func TestInvalidateLogsAndAnnouncesItsChanges(t *testing.T) {
+	run(t, func(in *instance) {
+		in.Invalidate(in.t.Context(), Invalidation{Slots: []version.Slot{users}, Changes: writeRow(2).Changes})
+		in.wantUsers(userStates{affected: []uint64{2}, announced: []uint64{2}})
+	})
 }

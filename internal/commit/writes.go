@@ -5,19 +5,15 @@ import (
 	"slices"
 
 	"github.com/querycache/querycache/internal/catalog"
+	"github.com/querycache/querycache/internal/change"
 	"github.com/querycache/querycache/internal/version"
 )
 
-// maxRowSlots bounds the slots with which a transaction invalidates by row. They are counted whenever
-// there are twice as many with repeats. If there are then more than this, it invalidates by table.
-const maxRowSlots = 1024
-
 // A Write is what one statement invalidates.
 type Write struct {
-	// ByTable are its slots if whole tables are invalidated, sorted. ByRow are its slots narrowed to
-	// the rows that it pins, and are not looked at if PerTable.
-	ByTable, ByRow []version.Slot
-	PerTable       bool
+	// Slots are sorted. They and Changes are as version.Table.Bump takes them.
+	Slots   []version.Slot
+	Changes []change.Change
 	// Tables are the names of the tables, sorted.
 	Tables []string
 	// Snapshot is the ID of the snapshot that it was planned under.
@@ -30,11 +26,10 @@ type Write struct {
 // A copy keeps the slots as they were, so that a statement that did nothing can be taken back. It may
 // share later guesses, which only costs their review.
 type Writes struct {
-	// slots are what a commit would bump. Once perTable, they are byTable.
-	slots    []version.Slot
-	byTable  []version.Slot
-	perTable bool
-	tables   []string
+	// slots and changes are what a commit would bump. The slots are sorted.
+	slots   []version.Slot
+	changes change.Set
+	tables  []string
 	// everything says why they invalidate everything, if they do.
 	everything string
 
@@ -57,29 +52,8 @@ func (w *Writes) Add(write Write) {
 	}
 	w.everything = cmp.Or(w.everything, write.Everything)
 	w.tables = union(w.tables, write.Tables)
-	w.byTable = union(w.byTable, write.ByTable)
-	if write.PerTable {
-		w.perTable = true
-	}
-	if !w.perTable {
-		w.addRows(write.ByRow)
-	}
-	if w.perTable {
-		w.slots = w.byTable
-	}
-}
-
-func (w *Writes) addRows(slots []version.Slot) {
-	if w.Empty() {
-		w.slots = slices.Clip(slots) // They may be a plan's, which append must not write into.
-	} else {
-		w.slots = append(w.slots, slots...)
-	}
-	// Repeats are dropped only now and then, so that a long transaction does not sort at each statement.
-	if len(w.slots) > 2*maxRowSlots {
-		w.slots = version.Compact(slices.Clone(w.slots))
-		w.perTable = len(w.slots) > maxRowSlots
-	}
+	w.slots = union(w.slots, write.Slots)
+	w.changes.Add(write.Changes)
 }
 
 // Skip notes a write that the user has asked to invalidate nothing.
@@ -107,15 +81,15 @@ func (w *Writes) Overlap(slots []version.Slot) bool {
 
 // ChangeSchema reports that the transaction may have changed the schema.
 func (w *Writes) ChangeSchema() bool {
-	_, found := slices.BinarySearch(w.byTable, version.Schema)
+	_, found := slices.BinarySearch(w.slots, version.Schema)
 	return found
 }
 
-// PerTable reports that the writes have fallen back to whole tables, so that Add needs no more rows.
-func (w *Writes) PerTable() bool { return w.perTable }
-
 func (w *Writes) invalidation() Invalidation {
-	return Invalidation{Slots: slices.Clip(w.slots), Tables: w.tables, Cause: w.everything}
+	// Other goroutines read the changes from now on. If the writes go back to an earlier copy,
+	// the next Add writes into the array that they have now.
+	changes := slices.Clone(w.changes.Changes())
+	return Invalidation{Slots: slices.Clip(w.slots), Changes: changes, Tables: w.tables, Cause: w.everything}
 }
 
 // plannedUnder reports that every write was planned under this snapshot, which may be nil.

@@ -1,6 +1,9 @@
 package feed
 
-import "github.com/querycache/querycache/internal/version"
+import (
+	"github.com/querycache/querycache/internal/change"
+	"github.com/querycache/querycache/internal/version"
+)
 
 // A Commit is a database commit that is in flight, from [Feed.Begin] until [Commit.End].
 type Commit struct {
@@ -21,6 +24,6 @@ func (c *Commit) Widen() { c.feed.state.widenCommit(&c.record) }
 //  2. A reader misses in memory, and finds the old entry in the shared tier.
 //  3. Neither the mirror nor the outbox knows of the write, so the entry passes [Feed.Current].
 //  4. The reader keeps it in memory, under a stamp that is later than the write.
-func (c *Commit) End(written []version.Slot) Announcement {
-	return Announcement{feed: c.feed, receipt: c.feed.state.endCommit(&c.record, written)}
+func (c *Commit) End(slots []version.Slot, changes ...change.Change) Announcement {
+	return Announcement{feed: c.feed, receipt: c.feed.state.endCommit(&c.record, slots, changes)}
 }

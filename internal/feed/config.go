@@ -25,6 +25,10 @@ type Config struct {
 	// Started is the origin of the instance's clock, by which all times in this package are given.
 	Started time.Time
 
+	// LogBytes bounds the changes that are remembered for checking the shared tier's entries. It is zero
+	// if there are no such entries.
+	LogBytes int
+
 	// Versions is bumped for what other instances invalidate.
 	Versions *version.Table
 	// TableLeases are exchanged with the store in each round.

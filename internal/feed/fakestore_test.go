@@ -38,6 +38,8 @@ type fakeStore struct {
 	editReply func(*providers.SyncReply)
 	// keepsNoMessages makes every reply to a member give Versions in place of Missed.
 	keepsNoMessages bool
+	// dropsDetail makes it a store that was written before there was any.
+	dropsDetail bool
 
 	// notify is that of the present call of Watch, which hangUp ends.
 	notify func(providers.Notice)
@@ -93,13 +95,16 @@ func (s *fakeStore) callsOf(method string) (n int) {
 
 // appendRemote adds another instance's invalidation, and returns its notice.
 func (s *fakeStore) appendRemote(slots ...providers.Slot) providers.Notice {
-	s.locked(func() { s.appendLocked("other", slots) })
+	s.locked(func() { s.appendLocked("other", slots, nil) })
 	return s.lastNotice()
 }
 
-func (s *fakeStore) appendLocked(from string, slots []providers.Slot) {
+func (s *fakeStore) appendLocked(from string, slots []providers.Slot, detail []byte) {
+	if s.dropsDetail {
+		detail = nil
+	}
 	s.progress.Seq++
-	s.feed = append(s.feed, providers.Invalidation{Seq: s.progress.Seq, From: from, Slots: slots})
+	s.feed = append(s.feed, providers.Invalidation{Seq: s.progress.Seq, From: from, Slots: slots, Detail: detail})
 }
 
 // lastNotice returns the notice of the invalidation at the end of the feed.
@@ -170,7 +175,7 @@ func (s *fakeStore) Sync(_ context.Context, request providers.SyncRequest) (repl
 
 func (s *fakeStore) syncLocked(request providers.SyncRequest) providers.SyncReply {
 	if len(request.Slots) > 0 {
-		s.appendLocked(request.Instance, request.Slots)
+		s.appendLocked(request.Instance, request.Slots, request.Detail)
 	}
 	if request.Await {
 		s.progress.Awaited = s.progress.Seq

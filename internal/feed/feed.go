@@ -5,6 +5,7 @@ import (
 	"errors"
 	"time"
 
+	"github.com/querycache/querycache/internal/change"
 	"github.com/querycache/querycache/internal/version"
 	"github.com/querycache/querycache/providers"
 )
@@ -76,10 +77,10 @@ func (f *Feed) LeaseLength() time.Duration { return f.config.Lease }
 // stamp of the result in the shared tier.
 func (f *Feed) Position() providers.Position { return f.state.position() }
 
-// Current reports whether none of the dependencies has been invalidated since stamp, counting what
+// Current reports whether none of the reads and slots has been invalidated since stamp, counting what
 // this instance has yet to send. If so, it also gives the store's time, by which shared entries age.
-func (f *Feed) Current(stamp providers.Position, dependencies ...[]version.Slot) (clock time.Duration, current bool) {
-	return f.state.current(stamp, dependencies)
+func (f *Feed) Current(stamp providers.Position, reads []change.Read, slots ...[]version.Slot) (clock time.Duration, current bool) {
+	return f.state.current(stamp, reads, slots)
 }
 
 // Get returns a stored value. It returns nil if there is none, or if the store does not answer.
@@ -96,10 +97,10 @@ func (f *Feed) Lock(ctx context.Context, name, owner string, ttl time.Duration) 
 	return f.client.lock(ctx, name, owner, ttl)
 }
 
-// Begin is called before a commit is sent, with the slots that it may write. The caller must not
-// change them, and must end the Commit. In strict mode Begin first makes sure that the store
+// Begin is called before a commit is sent, with what it may write. The caller must not
+// change that, and must end the Commit. In strict mode Begin first makes sure that the store
 // answers, and the commit must not be sent if it returns an error.
-func (f *Feed) Begin(ctx context.Context, slots []version.Slot) (*Commit, error) {
+func (f *Feed) Begin(ctx context.Context, slots []version.Slot, changes ...change.Change) (*Commit, error) {
 	if f.config.Strict {
 		probe := f.state.requestRound()
 		// There is time for a round that is under way, and then for this one.
@@ -109,15 +110,15 @@ func (f *Feed) Begin(ctx context.Context, slots []version.Slot) (*Commit, error)
 			return nil, err
 		}
 	}
-	c := &Commit{feed: f, record: commitRecord{slots: slots, announcedAt: f.config.now()}}
+	c := &Commit{feed: f, record: commitRecord{slots: slots, changes: changes, announcedAt: f.config.now()}}
 	f.state.beginCommit(&c.record)
 	return c, nil
 }
 
-// Announce queues slots until the store has taken them. It is for a change that is committed
+// Announce queues slots and changes until the store has taken them. It is for a write that is committed
 // already. Like [Commit.End], it comes before the bump in the instance's own versions.
-func (f *Feed) Announce(slots []version.Slot) Announcement {
-	return Announcement{feed: f, receipt: f.state.announce(slots)}
+func (f *Feed) Announce(slots []version.Slot, changes ...change.Change) Announcement {
+	return Announcement{feed: f, receipt: f.state.announce(slots, changes)}
 }
 
 // Close stops the goroutines and sends what is left. A member gives up its lease, unless a commit

@@ -58,7 +58,8 @@ func test(t *testing.T, body func(*instance), options ...option) {
 			Lease:       testLease,
 			Timeout:     testTimeout,
 			Started:     time.Now(),
-			Versions:    version.NewTable(),
+			LogBytes:    1 << 20,
+			Versions:    version.NewTable(1 << 20),
 			TableLeases: tablelease.NewSet(),
 			Applied: func(applied slots) {
 				in.mu.Lock()
@@ -186,7 +187,7 @@ func (in *instance) wantBumped(stamp uint64, want ...version.Slot) {
 
 func (in *instance) wantCurrent(stamp providers.Position, slot version.Slot, want bool) {
 	in.t.Helper()
-	_, current := in.Current(stamp, slots{99}, slots{slot})
+	_, current := in.Current(stamp, nil, slots{99}, slots{slot})
 	if current != want {
 		in.t.Errorf("at %v, Current(%v, %d) = %t, want %t", in.config.now(), stamp, slot, current, want)
 	}

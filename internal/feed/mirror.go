@@ -3,6 +3,7 @@ package feed
 import (
 	"time"
 
+	"github.com/querycache/querycache/internal/change"
 	"github.com/querycache/querycache/internal/version"
 	"github.com/querycache/querycache/providers"
 )
@@ -18,6 +19,9 @@ type mirror struct {
 	position providers.Position
 	// versions has the Seq of each slot's last invalidation. It is nil until the first reply.
 	versions []uint64
+	// log has the changes, by Seq. It is made with versions, and holds at most about logBytes.
+	log      *change.Log
+	logBytes int
 	// clockOffset turns the instance's time into the store's. It is too large by at most clockError.
 	clockOffset, clockError time.Duration
 }
@@ -38,6 +42,12 @@ func (m *mirror) invalidatedSince(slot version.Slot, seq uint64) bool {
 	return m.versions[slot%version.Slots] > seq
 }
 
+// affectedSince must not be called on an empty mirror either.
+func (m *mirror) affectedSince(reads []change.Read, seq uint64) bool {
+	keepsNoLog := m.logBytes == 0
+	return keepsNoLog && len(reads) > 0 || m.log.Affects(reads, seq)
+}
+
 // setClock takes a reading of the store's clock, which was made at some time between the sending of
 // a request and the arrival of its reply.
 func (m *mirror) setClock(storeTime, sentAt, receivedAt time.Duration) {
@@ -45,20 +55,19 @@ func (m *mirror) setClock(storeTime, sentAt, receivedAt time.Duration) {
 	m.clockError = receivedAt - sentAt
 }
 
-// catchUp applies a reply, and returns the slots to bump in the instance's own versions. The mirror
+// catchUp applies a reply, and returns what to bump in the instance's own versions. The mirror
 // falls short of the reply's position if the reply leaves something out.
-func (m *mirror) catchUp(reply providers.SyncReply) []version.Slot {
+func (m *mirror) catchUp(reply providers.SyncReply) (others written) {
 	if len(reply.Versions) == providers.Slots {
-		return m.replaceVersions(reply.Position, reply.Versions)
+		return written{slots: m.replaceVersions(reply.Position, reply.Versions)}
 	}
 	if reply.Epoch != m.position.Epoch {
-		return nil
+		return written{}
 	}
-	var slots []version.Slot
 	for _, missed := range reply.Missed {
-		slots = append(slots, m.apply(missed)...)
+		others.add(m.apply(missed))
 	}
-	return slots
+	return others
 }
 
 // replaceVersions takes all the store's versions, and returns the slots that have changed. It
@@ -66,6 +75,12 @@ func (m *mirror) catchUp(reply providers.SyncReply) []version.Slot {
 func (m *mirror) replaceVersions(position providers.Position, versions []uint64) (changed []version.Slot) {
 	if m.hasReached(position) {
 		return nil // Notices have overtaken the reply.
+	}
+	// The versions come without detail, so each write counts as one of a whole table.
+	for i, seq := range versions {
+		if slot := version.Slot(i); version.IsTable(slot) {
+			versions[version.RowsOf(slot)] = max(versions[version.RowsOf(slot)], seq)
+		}
 	}
 	if position.Epoch == m.position.Epoch {
 		for slot, seq := range versions {
@@ -79,22 +94,26 @@ func (m *mirror) replaceVersions(position providers.Position, versions []uint64)
 	}
 	m.position = position
 	m.versions = versions
+	m.log = change.NewLog(m.logBytes)
 	return changed
 }
 
-// apply takes the next invalidation of the feed, and ignores any other. It returns the slots unless
-// this instance sent them, in which case its own versions have them already.
-func (m *mirror) apply(next providers.Invalidation) (slots []version.Slot) {
+// apply takes the next invalidation of the feed, and ignores any other. It returns what that
+// invalidates unless this instance sent it, in which case its own versions have it already.
+func (m *mirror) apply(next providers.Invalidation) (others written) {
 	if m.versions == nil || next.Seq != m.position.Seq+1 {
-		return nil
+		return written{}
 	}
 	m.position.Seq = next.Seq
-	for _, slot := range next.Slots {
-		slot %= providers.Slots // A faulty provider must not cause a panic.
+	w := fromFeed(next)
+	for _, slot := range w.slots {
 		m.versions[slot] = next.Seq
-		if next.From != m.self {
-			slots = append(slots, slot)
-		}
 	}
-	return slots
+	if m.logBytes > 0 {
+		m.log.Add(w.changes, next.Seq)
+	}
+	if next.From == m.self {
+		return written{}
+	}
+	return w
 }

@@ -149,7 +149,7 @@ func TestCurrentComparesEachDependencyWithTheStamp(t *testing.T) {
 		in.wantCurrent(at(1, 1), 5, true)
 
 		in.advance(30 * ms)
-		clock, _ := in.Current(at(1, 1))
+		clock, _ := in.Current(at(1, 1), nil)
 		in.want("the store's clock", clock, storeAhead+30*ms)
 	})
 }

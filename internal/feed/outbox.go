@@ -1,10 +1,10 @@
 package feed
 
 import (
-	"maps"
 	"slices"
 	"time"
 
+	"github.com/querycache/querycache/internal/change"
 	"github.com/querycache/querycache/internal/version"
 )
 
@@ -12,6 +12,11 @@ import (
 const maxWaiting = 4096
 
 type slotSet map[version.Slot]struct{}
+
+func (s slotSet) contains(slot version.Slot) bool {
+	_, found := s[slot]
+	return found
+}
 
 // An outbox merges the invalidations that the store has not taken yet, and keeps track of the commits
 // that will add to them. It is guarded by the state's mutex.
@@ -29,6 +34,8 @@ type slotSet map[version.Slot]struct{}
 type outbox struct {
 	// waiting are the slots for the next round, and sending those of the round that is under way.
 	waiting, sending slotSet
+	// These are the changes that go with them.
+	waitingChanges, sendingChanges change.Set
 	// sendingOvertaken reports that a schema change was heard of while sending had slots.
 	sendingOvertaken bool
 	// hasWrites reports that some of the slots come from a commit. Unlike the caller of Announce, a
@@ -42,8 +49,9 @@ type outbox struct {
 
 // A commitRecord is what the outbox keeps of a commit in flight.
 type commitRecord struct {
-	// slots are those that the commit may write.
-	slots []version.Slot
+	// slots and changes are those that the commit may write.
+	slots   []version.Slot
+	changes []change.Change
 	// announcedAt is when they were last put in the outbox or, before that, when the commit began.
 	announcedAt time.Duration
 	// schemaChanges is the outbox's count when the commit began.
@@ -60,9 +68,12 @@ func (o *outbox) hasCommitsInFlight() bool { return len(o.inFlight) > 0 }
 
 // contains reports whether the store has yet to confirm an invalidation of the slot.
 func (o *outbox) contains(slot version.Slot) bool {
-	_, waiting := o.waiting[slot]
-	_, sending := o.sending[slot]
-	return waiting || sending
+	return o.waiting.contains(slot) || o.sending.contains(slot)
+}
+
+// affects is contains for the changes.
+func (o *outbox) affects(reads []change.Read) bool {
+	return change.Affects(o.waitingChanges.Changes(), reads) || change.Affects(o.sendingChanges.Changes(), reads)
 }
 
 func (o *outbox) add(slots ...version.Slot) {
@@ -79,8 +90,9 @@ func (o *outbox) add(slots ...version.Slot) {
 }
 
 // announce queues what this instance has invalidated.
-func (o *outbox) announce(slots []version.Slot) {
+func (o *outbox) announce(slots []version.Slot, changes []change.Change) {
 	o.add(slots...)
+	o.waitingChanges.Add(changes)
 	if slices.Contains(slots, version.Schema) {
 		o.schemaChanges++
 	}
@@ -133,6 +145,7 @@ func (o *outbox) repeatOverdueCommits(now, interval time.Duration) {
 			continue
 		}
 		c.announcedAt = now
+		o.waitingChanges.Add(c.changes)
 		for _, slot := range o.slotsOf(c, c.slots) {
 			// Schema waits for the end, or every instance would read its catalog at each renewal.
 			if slot != version.Schema {
@@ -142,11 +155,12 @@ func (o *outbox) repeatOverdueCommits(now, interval time.Duration) {
 	}
 }
 
-// beginSending returns the slots for a round, in no order. They stay in the outbox until endSending.
-func (o *outbox) beginSending() []version.Slot {
-	o.sending = o.waiting
-	o.waiting = nil
-	return slices.Collect(maps.Keys(o.sending))
+// beginSending returns the slots for a round, in no order, and their detail. They stay in the outbox
+// until endSending.
+func (o *outbox) beginSending() (slots []version.Slot, detail []byte) {
+	o.sending, o.sendingChanges = o.waiting, o.waitingChanges
+	o.waiting, o.waitingChanges = nil, change.Set{}
+	return toFeed(o.sending, o.sendingChanges.Changes())
 }
 
 // putBack has the slots of a round that failed wait for the next. It comes before endSending.
@@ -154,6 +168,7 @@ func (o *outbox) putBack() {
 	for slot := range o.sending {
 		o.add(slot)
 	}
+	o.waitingChanges.Add(o.sendingChanges.Changes())
 }
 
 // endSending forgets the slots of a round. If a schema change has overtaken them, it queues
@@ -163,7 +178,7 @@ func (o *outbox) endSending() (overtaken bool) {
 	if overtaken {
 		o.add(version.All)
 	}
-	o.sending = nil
+	o.sending, o.sendingChanges = nil, change.Set{}
 	o.sendingOvertaken = false
 	if !o.hasWaiting() {
 		o.hasWrites = false

@@ -6,6 +6,7 @@ import (
 	"sync"
 	"time"
 
+	"github.com/querycache/querycache/internal/change"
 	"github.com/querycache/querycache/internal/version"
 	"github.com/querycache/querycache/providers"
 )
@@ -50,7 +51,7 @@ func newState(config *Config, lease *lease, startRounds func()) *state {
 		lease:       lease,
 		startRounds: startRounds,
 		roundWanted: make(chan struct{}, 1),
-		mirror:      mirror{self: id},
+		mirror:      mirror{self: id, logBytes: config.LogBytes},
 		outbox:      newOutbox(),
 		progress:    newProgress(),
 		next:        newRound(),
@@ -103,7 +104,7 @@ func (s *state) position() providers.Position {
 }
 
 // current implements [Feed.Current].
-func (s *state) current(stamp providers.Position, dependencies [][]version.Slot) (clock time.Duration, current bool) {
+func (s *state) current(stamp providers.Position, reads []change.Read, dependencies [][]version.Slot) (clock time.Duration, current bool) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	if s.mirror.isEmpty() || stamp.Epoch != s.mirror.position.Epoch {
@@ -115,6 +116,9 @@ func (s *state) current(stamp providers.Position, dependencies [][]version.Slot)
 				return 0, false
 			}
 		}
+	}
+	if s.mirror.affectedSince(reads, stamp.Seq) || s.outbox.affects(reads) {
+		return 0, false
 	}
 	return s.config.now() + s.mirror.clockOffset, true
 }
@@ -131,24 +135,23 @@ func (s *state) widenCommit(c *commitRecord) {
 	c.widened = true
 }
 
-func (s *state) endCommit(c *commitRecord, written []version.Slot) receipt {
+func (s *state) endCommit(c *commitRecord, slots []version.Slot, changes []change.Change) receipt {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	slots := s.outbox.endCommit(c, written)
-	return s.announceLocked(slots)
+	return s.announceLocked(s.outbox.endCommit(c, slots), changes)
 }
 
-func (s *state) announce(slots []version.Slot) receipt {
+func (s *state) announce(slots []version.Slot, changes []change.Change) receipt {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	return s.announceLocked(slots)
+	return s.announceLocked(slots, changes)
 }
 
-func (s *state) announceLocked(slots []version.Slot) receipt {
+func (s *state) announceLocked(slots []version.Slot, changes []change.Change) receipt {
 	if len(slots) == 0 {
 		return receipt{}
 	}
-	s.outbox.announce(slots)
+	s.outbox.announce(slots, changes)
 	carrier := s.requestRoundLocked()
 	if s.config.Strict {
 		carrier.awaited = true
@@ -211,13 +214,14 @@ func (s *state) beginRound(kind roundKind) *round {
 
 	r.sentAt = s.config.now()
 	s.outbox.repeatOverdueCommits(r.sentAt, s.config.renewEvery())
-	slots := s.outbox.beginSending()
+	slots, detail := s.outbox.beginSending()
 	r.request = providers.SyncRequest{
 		Instance: s.id,
 		Applied:  s.mirror.position,
 		Leave:    kind == leavingRound,
 		Await:    r.awaited,
 		Slots:    slots,
+		Detail:   detail,
 	}
 	// With the least offset that the clocks can have, a table lease can only end early in the store.
 	leastOffset := s.mirror.clockOffset - s.mirror.clockError
@@ -287,9 +291,10 @@ func (s *state) endRound(r *round, reply providers.SyncReply, err error) roundNe
 //  4. The same reader finds the lease renewed, and serves an entry that may be stale by any amount.
 func (s *state) applyReplyLocked(r *round, reply providers.SyncReply) (applied []version.Slot, err error) {
 	firstReply := s.mirror.isEmpty()
-	applied = s.mirror.catchUp(reply)
+	others := s.mirror.catchUp(reply)
+	applied = others.slots
 	if len(applied) > 0 {
-		s.config.Versions.Bump(applied)
+		s.config.Versions.Bump(applied, others.changes...)
 		// A first reply invalidates everything because the mirror was empty, which is no sign of a
 		// schema change. But if it was late in coming, there may have been one in the meantime.
 		promptFirstReply := firstReply && !s.failing
@@ -320,9 +325,10 @@ func (s *state) applyNotice(n providers.Notice) (applied []version.Slot) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	if n.Appended != nil && n.Epoch == s.mirror.position.Epoch {
-		applied = s.mirror.apply(*n.Appended)
+		others := s.mirror.apply(*n.Appended)
+		applied = others.slots
 		if len(applied) > 0 {
-			s.config.Versions.Bump(applied)
+			s.config.Versions.Bump(applied, others.changes...)
 			s.outbox.noteRemote(applied)
 		}
 		if n.Appended.From == s.id {

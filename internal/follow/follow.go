@@ -13,8 +13,8 @@ import (
 	"time"
 
 	"github.com/querycache/querycache/internal/catalog"
+	"github.com/querycache/querycache/internal/commit"
 	"github.com/querycache/querycache/internal/tablelease"
-	"github.com/querycache/querycache/internal/version"
 )
 
 // A Target is a cache, as a follower sees it. It is safe for concurrent use.
@@ -25,9 +25,8 @@ type Target interface {
 	// Report hands an error to the cache's user, as an event.
 	Report(err error)
 
-	// Invalidate bumps slots in this instance and announces them to the others, without waiting for
-	// them. The tables and the cause are for the event.
-	Invalidate(slots []version.Slot, tables []string, cause string)
+	// Invalidate invalidates in this instance and tells the others, without waiting for them.
+	Invalidate(i commit.Invalidation)
 	// TableLeases returns the table leases under which the cache serves.
 	TableLeases() *tablelease.Set
 	// Now returns the time by the clock in which table leases end.

@@ -10,6 +10,8 @@ import (
 	"testing/synctest"
 	"time"
 
+	"github.com/querycache/querycache/internal/change"
+	"github.com/querycache/querycache/internal/commit"
 	"github.com/querycache/querycache/internal/feed"
 	"github.com/querycache/querycache/internal/follow"
 	"github.com/querycache/querycache/internal/tablelease"
@@ -59,18 +61,16 @@ func TestInvalidationsAndErrorsReachTheCache(t *testing.T) {
 	var calls []any
 	target := targetOn(follow.Config{
 		Life: t.Context(),
-		Invalidate: func(ctx context.Context, slots []version.Slot, tables []string, cause string) feed.Announcement {
-			calls = append(calls, ctx, slots, tables, cause)
+		Invalidate: func(ctx context.Context, i commit.Invalidation) feed.Announcement {
+			calls = append(calls, ctx, i)
 			return feed.Announcement{}
 		},
 		Report: func(ctx context.Context, err error) { calls = append(calls, ctx, err) },
 	})
-	target.Invalidate([]version.Slot{5}, []string{"orders"}, "a test")
+	invalidation := commit.Invalidation{Slots: []version.Slot{5}, Changes: []change.Change{{Table: 5}}, Tables: []string{"orders"}, Cause: "a test"}
+	target.Invalidate(invalidation)
 	target.Report(errors.ErrUnsupported)
-	want(t, "the arguments", calls, []any{
-		t.Context(), []version.Slot{5}, []string{"orders"}, "a test",
-		t.Context(), errors.ErrUnsupported,
-	})
+	want(t, "the arguments", calls, []any{t.Context(), invalidation, t.Context(), errors.ErrUnsupported})
 }
 
 func TestWorkEndsWithItsContextOrWithTheCache(t *testing.T) {
@@ -141,7 +141,7 @@ func TestWithASharedTierAFollowerGoesThroughTheFeed(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		f := feed.New(feed.Config{
 			Shared: lockedStore{}, Lease: 3 * time.Second, Timeout: time.Second, Started: time.Now(),
-			Versions: version.NewTable(), TableLeases: tablelease.NewSet(),
+			Versions: version.NewTable(1 << 20), TableLeases: tablelease.NewSet(),
 		})
 		defer f.Close()
 		target := targetOn(follow.Config{Feed: f})
@@ -163,7 +163,7 @@ func TestACatalogMonitorReportsToTheCache(t *testing.T) {
 		refused := errors.New("refused")
 		reported := make(chan error, 8)
 		target := targetOn(follow.Config{
-			Versions:       version.NewTable(),
+			Versions:       version.NewTable(1 << 20),
 			SchemaInterval: time.Hour,
 			Life:           t.Context(),
 			Report:         func(_ context.Context, err error) { reported <- err },

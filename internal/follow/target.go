@@ -6,6 +6,7 @@ import (
 	"time"
 
 	"github.com/querycache/querycache/internal/catalog"
+	"github.com/querycache/querycache/internal/commit"
 	"github.com/querycache/querycache/internal/feed"
 	"github.com/querycache/querycache/internal/tablelease"
 	"github.com/querycache/querycache/internal/version"
@@ -25,7 +26,7 @@ type Config struct {
 	// Life ends when the cache closes. It is the context that Invalidate and Report are given.
 	Life context.Context
 	// Invalidate announces slots, bumps them and tells the cache's user. Its result is not waited for.
-	Invalidate func(ctx context.Context, slots []version.Slot, tables []string, cause string) feed.Announcement
+	Invalidate func(context.Context, commit.Invalidation) feed.Announcement
 	// Report hands an error to the cache's user.
 	Report func(ctx context.Context, err error)
 	// Spawn runs work on a goroutine that the cache's Close waits for. It reports false after Close.
@@ -49,9 +50,7 @@ func (t *cacheTarget) Go(ctx context.Context, work func(context.Context)) bool {
 
 func (t *cacheTarget) Report(err error) { t.config.Report(t.config.Life, err) }
 
-func (t *cacheTarget) Invalidate(slots []version.Slot, tables []string, cause string) {
-	t.config.Invalidate(t.config.Life, slots, tables, cause)
-}
+func (t *cacheTarget) Invalidate(i commit.Invalidation) { t.config.Invalidate(t.config.Life, i) }
 
 func (t *cacheTarget) TableLeases() *tablelease.Set { return t.config.TableLeases }
 
@@ -62,7 +61,7 @@ func (t *cacheTarget) MonitorCatalog(connect func(context.Context) (driver.Conn,
 		Connect:  connect,
 		Versions: t.config.Versions,
 		Interval: t.config.SchemaInterval,
-		Changed:  func() { t.Invalidate(version.Everything(), nil, catalog.CauseChanged) },
+		Changed:  func() { t.Invalidate(commit.Invalidation{Slots: version.Everything(), Cause: catalog.CauseChanged}) },
 		Loaded:   func() {},
 		Checked:  func() {},
 		Failed:   t.Report,

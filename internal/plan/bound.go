@@ -7,7 +7,6 @@ import (
 
 	"github.com/querycache/querycache/internal/catalog"
 	"github.com/querycache/querycache/internal/rowkey"
-	"github.com/querycache/querycache/internal/version"
 )
 
 // Bound is a statement with the plan and the arguments of one call, on one connection.
@@ -37,18 +36,7 @@ func (b *Bound) Hash() uint64 {
 	return b.Statement.Hash
 }
 
-// RowDependencies returns the slots that the call's result depends on, narrowed to the rows that it
-// pins. rows is the number of rows in the result. Zero gives slots that are right for any result.
-func (b *Bound) RowDependencies(rows int) []version.Slot {
-	if !b.Plan.ByRow() {
-		return b.Plan.Dependencies
-	}
-	return b.Plan.RowDependencies(b.values(), rows)
-}
-
-// RowInvalidates returns the slots that the call invalidates, narrowed to the rows that it pins.
-func (b *Bound) RowInvalidates() []version.Slot { return b.Plan.RowInvalidates(b.values()) }
-
-func (b *Bound) values() rowkey.Values {
-	return rowkey.Values{Args: b.Params, Text: &b.Statement.Text, Recoded: b.Recoded, Retyped: b.Outdated}
+// Values returns the call's arguments and literals.
+func (b *Bound) Values() rowkey.Values {
+	return rowkey.Values{Args: b.Params, Text: &b.Statement.Text, Recoded: b.Recoded}
 }

@@ -1,17 +1,17 @@
 package plan
 
 import (
-	"slices"
 	"testing"
 
 	"github.com/jackc/pgx/v5"
 
 	"github.com/querycache/querycache/internal/backend"
+	"github.com/querycache/querycache/internal/change"
 	"github.com/querycache/querycache/internal/dbtest"
-	"github.com/querycache/querycache/internal/version"
+	"github.com/querycache/querycache/internal/footprint"
 )
 
-func TestACallIsNarrowedToItsOwnRowsUnlessItIsOutdated(t *testing.T) {
+func TestACallIsNarrowedToItsOwnRows(t *testing.T) {
 	planner, snapshot := NewPlanner(testConfig()), loadSnapshot(t)
 	bind := func(sql string, args ...any) *Bound {
 		id, b := NewIdentifier(planner), new(Bound)
@@ -19,22 +19,20 @@ func TestACallIsNarrowedToItsOwnRowsUnlessItIsOutdated(t *testing.T) {
 		b.Plan = planner.Plan(b.Statement, snapshot, onPath("public"))
 		return b
 	}
-	outdated := bind("DELETE FROM orders WHERE id = $1", 2)
-	outdated.Outdated = true
-	dependencies := bind("SELECT total FROM orders WHERE id = $1", 1).RowDependencies(0)
+	read := bind("SELECT total FROM orders WHERE id = $1", 1)
+	reads := read.Plan.Narrow.Query.Run(read.Values()).Reads
 
 	for name, test := range map[string]struct {
 		write *Bound
 		want  bool
 	}{
-		"the row, by a literal":          {bind("DELETE FROM orders WHERE id = 1"), true},
-		"another row, by a literal":      {bind("DELETE FROM orders WHERE id = 2"), false},
-		"the row, after an option":       {bind("DELETE FROM orders WHERE id = $1", pgx.QueryExecModeExec, 1), true},
-		"the row, by name":               {bind("DELETE FROM orders WHERE id = @id", pgx.NamedArgs{"id": 1}), true},
-		"another row, by name":           {bind("DELETE FROM orders WHERE id = @id", pgx.NamedArgs{"id": 2}), false},
-		"another row, in an old meaning": {outdated, true},
+		"the row, by a literal":     {bind("DELETE FROM orders WHERE id = 1"), true},
+		"another row, by a literal": {bind("DELETE FROM orders WHERE id = 2"), false},
+		"the row, after an option":  {bind("DELETE FROM orders WHERE id = $1", pgx.QueryExecModeExec, 1), true},
+		"the row, by name":          {bind("DELETE FROM orders WHERE id = @id", pgx.NamedArgs{"id": 1}), true},
+		"another row, by name":      {bind("DELETE FROM orders WHERE id = @id", pgx.NamedArgs{"id": 2}), false},
 	} {
-		got := slices.ContainsFunc(test.write.RowInvalidates(), func(s version.Slot) bool { return slices.Contains(dependencies, s) })
-		dbtest.Equal(t, name+": invalidates the read", got, test.want)
+		changes := footprint.Changes(test.write.Plan.Narrow.Writes, test.write.Values(), nil)
+		dbtest.Equal(t, name+": invalidates the read", change.Affects(changes, reads), test.want)
 	}
 }

@@ -36,7 +36,7 @@ func loadSnapshot(t *testing.T) *catalog.Snapshot {
 	nothing := func() {}
 	monitor := catalog.NewMonitor(catalog.MonitorConfig{
 		Connect:  dbtest.Connector().Connect,
-		Versions: version.NewTable(),
+		Versions: version.NewTable(1 << 20),
 		Interval: time.Hour,
 		Changed:  nothing,
 		Loaded:   nothing,

@@ -72,7 +72,7 @@ func newPlan(parsed *analysis.Statement, effects *catalog.Effects) *Plan {
 func (p *Plan) Size() int {
 	tables := len(p.Relations) + len(p.Writes)
 	slots := len(p.Dependencies) + len(p.Invalidates)
-	return planSize + 160*tables + 32*len(p.Bindings) + 4*slots
+	return planSize + 160*tables + 32*len(p.Bindings) + 4*slots + p.Narrow.Size()
 }
 
 // TableNames returns the qualified names of tables, sorted.

@@ -2,7 +2,7 @@
 //
 //	text       SELECT * FROM orders WHERE id = 7      a [Statement], found by scanning
 //	shape      the same with blanks for its literals   a [Shape], found by parsing (package analysis)
-//	plan       reads public.orders, by its column id   a [Plan], found by resolving (package catalog)
+//	plan       reads the row of public.orders by id    a [Plan], found by resolving (package catalog)
 //
 // A [Planner] owns the three caches. Statements, shapes and plans never change, apart from atomic
 // fields, so all connections share them. The package sends nothing to a server: it is given the
@@ -91,7 +91,7 @@ func (p *Planner) scan(sql string) *Statement {
 	}
 
 	shape, known := p.shapes.get(s.Text.Shape)
-	if !known || s.Text.Err != nil {
+	if !known || s.Text.Err != nil || !shape.Fits(&s.Text) {
 		shape = p.parse(&s.Text)
 		s.size += shape.size + planSize // The statement keeps the shape and a plan alive.
 	}
@@ -113,7 +113,7 @@ func (p *Planner) scan(sql string) *Statement {
 func (p *Planner) parse(text *analysis.Text) *Shape {
 	shape := newShape(analysis.Analyze(text))
 	shape.id = p.lastShape.Add(1)
-	shape.size = 768 + 4*len(text.Shape)
+	shape.size = 1024 + 16*len(text.Shape) // Most of it is the outline.
 	if shape.Shared {
 		p.shapes.set(text.Shape, shape)
 	}

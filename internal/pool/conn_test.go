@@ -68,7 +68,7 @@ func TestADeadConnectionIsReplacedWithAllThatWasKnownOfIt(t *testing.T) {
 	inner.resetErr = driver.ErrBadConn
 	generation := c.Generation()
 	c.Touch()
-	c.Writes.Add(commit.Write{ByRow: []version.Slot{version.All}})
+	c.Writes.Add(commit.Write{Slots: []version.Slot{version.All}})
 
 	dbtest.NoError(t, c.Reset(t.Context()))
 	dbtest.Equal(t, "a new session", renewed(t, c), true)

@@ -22,7 +22,7 @@ const maxSpares = 2
 
 // newGroup returns a group that is closed with the test.
 func newGroup(t *testing.T) *Group {
-	versions, events := version.NewTable(), event.NewReporter(func(context.Context, event.Event) {}, false)
+	versions, events := version.NewTable(1<<20), event.NewReporter(func(context.Context, event.Event) {}, false)
 	g := NewGroup(Config{
 		Versions:           versions,
 		Invalidator:        &commit.Invalidator{Versions: versions, Events: events},

@@ -45,6 +45,8 @@ type State struct {
 	// TempChild reports a temporary table that adds rows to a permanent one.
 	TempChild bool
 	Standby   bool
+	// Replica reports that session_replication_role is "replica", under which foreign keys are not checked.
+	Replica bool
 	// Isolation is the level of a transaction that asks for none.
 	Isolation string
 	// PID is that of the server process. It is zero if a pooler may be in between.
@@ -82,7 +84,7 @@ var sessionQuery = `SELECT pg_catalog.has_function_privilege('pg_catalog.pg_cont
 	pg_catalog.pg_is_in_recovery(), pg_catalog.current_setting('default_transaction_isolation'), pg_catalog.pg_backend_pid(),
 	` + startTime + `,
 	pg_catalog.date_part('epoch', pg_catalog.now())::pg_catalog.numeric,
-	pg_catalog.current_database(), pg_catalog.getdatabaseencoding(),
+	pg_catalog.current_database(), pg_catalog.getdatabaseencoding(), pg_catalog.current_setting('session_replication_role'),
 	pg_catalog.current_setting('` + strings.Join(keyed, "', true), pg_catalog.current_setting('") + `', true)`
 
 // The columns of sessionQuery.
@@ -100,6 +102,7 @@ const (
 	columnProbed
 	columnDatabase
 	columnEncoding
+	columnReplicationRole
 	columnSettings
 )
 
@@ -115,6 +118,7 @@ func Session(ctx context.Context, conn driver.Conn) (*State, error) {
 		DatabaseOID: ParseOID(databaseOID),
 		Role:        ParseOID(row[columnRole]),
 		Standby:     row[columnStandby] == "t",
+		Replica:     row[columnReplicationRole] == "replica",
 		Isolation:   row[columnIsolation],
 		Started:     microseconds(row[columnStarted]),
 		Probed:      microseconds(row[columnProbed]),

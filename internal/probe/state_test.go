@@ -57,3 +57,11 @@ func TestACatalogDescribesOnlyItsOwnServerAndItsStandbys(t *testing.T) {
 		dbtest.Equal(t, name, test.session.SameDatabase(&test.catalog), test.want)
 	}
 }
+
+func TestReplicaIsTheOnlyRoleThatSkipsKeyChecks(t *testing.T) {
+	conn := dbtest.Connect(t)
+	for role, want := range map[string]bool{"origin": false, "local": false, "replica": true} {
+		dbtest.Exec(t, conn, "SET session_replication_role = "+role)
+		dbtest.Equal(t, role, stateOf(t, conn).Replica, want)
+	}
+}

@@ -29,4 +29,7 @@ type Env struct {
 	// CachesInTransactions reports that a query has been given InTransactions, or that all are.
 	// Until then, nothing is asked of the server for the sake of queries in transactions.
 	CachesInTransactions atomic.Bool
+	// keyChecksSkipped reports that some session has turned the checks of foreign keys off. From then on,
+	// a row may be inserted after those that refer to it.
+	keyChecksSkipped atomic.Bool
 }

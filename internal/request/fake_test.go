@@ -7,21 +7,40 @@ import (
 
 	"github.com/querycache/querycache/internal/adapter"
 	"github.com/querycache/querycache/internal/dbtest"
+	"github.com/querycache/querycache/internal/result"
 	"github.com/querycache/querycache/providers"
 )
 
 // An execCall is a call of ExecContext without arguments, or one that prepares stmt.
 type execCall struct {
-	sql  string
-	stmt adapter.Stmt
+	sql    string
+	stmt   adapter.Stmt
+	answer driver.Result
 }
 
 func (c *execCall) Text() (string, []driver.NamedValue) { return c.sql, nil }
 func (c *execCall) Stmt() adapter.Stmt                  { return c.stmt }
 
-func (c *execCall) Send(ctx context.Context, conn driver.Conn) error {
-	_, err := conn.(driver.ExecerContext).ExecContext(ctx, c.sql, nil)
+func (c *execCall) Send(ctx context.Context, conn driver.Conn) (err error) {
+	c.answer, err = conn.(driver.ExecerContext).ExecContext(ctx, c.sql, nil)
 	return err
+}
+
+func (c *execCall) ChangedNoRows() bool {
+	count, err := c.answer.RowsAffected()
+	return err == nil && count == 0
+}
+
+// A patientQuery reads ahead all that fits, so that a test does not depend on how soon its rows come.
+type patientQuery struct {
+	adapter.Query
+	stream result.Stream
+}
+
+func (q *patientQuery) ReadAhead(how result.ReadAhead) result.Stream {
+	how.Pace = result.WholeResult
+	q.stream = q.Query.ReadAhead(how)
+	return q.stream
 }
 
 // A panickingQuery stands for a driver or a tracer that panics.

@@ -29,13 +29,20 @@ func TestMain(m *testing.M) {
 		CREATE TABLE orders (id int PRIMARY KEY, tenant text, total int NOT NULL DEFAULT 0);
 		INSERT INTO orders VALUES (1, 'acme'), (2, 'acme'), (3, 'other');
 		CREATE TABLE audit (note text);
+		CREATE TABLE items (id int PRIMARY KEY, name text, stock int NOT NULL DEFAULT 0);
+		INSERT INTO items VALUES (1, 'nail'), (2, 'screw');
+		CREATE TABLE makers (id serial PRIMARY KEY, name text);
+		CREATE TABLE models (id int PRIMARY KEY, maker int REFERENCES makers);
+		CREATE TABLE watched (id int);
+		CREATE FUNCTION log_change() RETURNS trigger LANGUAGE plpgsql AS $$BEGIN INSERT INTO public.audit VALUES ('change'); RETURN NULL; END$$;
+		CREATE TRIGGER log_change AFTER DELETE ON watched FOR EACH STATEMENT EXECUTE FUNCTION log_change();
 		GRANT SELECT ON orders TO alice;
 		CREATE FUNCTION log_visit() RETURNS int LANGUAGE sql AS $$INSERT INTO public.audit VALUES ('visit') RETURNING 1$$;
 		CREATE VIEW visits AS SELECT log_visit()`)
 }
 
 const (
-	readOrders   = "SELECT id FROM orders"
+	readOrders   = "SELECT id, total FROM orders"
 	readByTenant = "SELECT id FROM orders WHERE tenant = current_setting('app.tenant', true)"
 	writeOrders  = "UPDATE orders SET total = total + 1"
 )
@@ -55,7 +62,7 @@ type fixture struct {
 func newFixture(t *testing.T) *fixture { return newFixtureOn(t, dbtest.Connector(), nil) }
 
 func newFixtureOn(t *testing.T, connector, forCatalog driver.Connector) *fixture {
-	f := &fixture{t: t, versions: version.NewTable()}
+	f := &fixture{t: t, versions: version.NewTable(1 << 20)}
 	events := event.NewReporter(f.record, true)
 	f.env = &Env{
 		Planner: plan.NewPlanner(plan.Config{
@@ -202,7 +209,7 @@ func (c *client) exec(sql string) error {
 	if err != nil {
 		return err
 	}
-	return w.Exec(c.t.Context(), c.request.Send)
+	return w.Exec(c.t.Context(), c.request, c.request.Send)
 }
 
 // run is exec for statements that must succeed.
@@ -228,12 +235,12 @@ const (
 func (c *client) entry(sql string) func() entryState {
 	c.t.Helper()
 	c.resolve(sql)
-	slots, stamp := c.read.Dependencies(0), c.versions.Stamp()
+	on, stamp := c.read.Dependencies(), c.versions.Stamp()
 	return func() entryState {
 		switch {
-		case c.versions.Pending(slots):
+		case c.versions.Pending(on.Slots) || c.versions.AffectedByPending(on.Reads):
 			return pending
-		case c.versions.Current(slots, stamp):
+		case c.versions.Current(on.Slots, stamp) && !c.versions.Affected(on.Reads, stamp):
 			return current
 		}
 		return invalidated

@@ -262,12 +262,14 @@ func defaultHash(key []byte) uint64 {
 }
 
 // Dependencies implements [tiers.Source]. A hit needs none of this, since its entry has them.
-func (rd *Read) Dependencies(rows int) []version.Slot {
+func (rd *Read) Dependencies() tiers.Dependencies {
 	r := rd.request
-	if r.env.PerTable {
-		return r.Plan.Dependencies
+	narrow := &r.Plan.Narrow
+	if r.PerTable() || narrow.Query == nil {
+		return tiers.Dependencies{Slots: r.Plan.Dependencies}
 	}
-	return r.RowDependencies(rows)
+	run := narrow.Query.Run(r.Values())
+	return tiers.Dependencies{Slots: narrow.Dependencies, Reads: run.Reads, Narrower: run}
 }
 
 // Ready implements [tiers.Source].

@@ -129,6 +129,10 @@ func (r *Request) whyGuess() (cause string) {
 	return ""
 }
 
+// PerTable reports that the call is taken to read and write whole tables. That is so if the user has
+// asked for it, or if the server may give its columns and parameters another meaning than the plan does.
+func (r *Request) PerTable() bool { return r.env.PerTable || r.Outdated }
+
 // SnapshotErr says why Resolve had no snapshot, if it needed one.
 func (r *Request) SnapshotErr() error { return r.inquiry.snapshotErr }
 

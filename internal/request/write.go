@@ -7,8 +7,10 @@ import (
 
 	"github.com/querycache/querycache/internal/adapter"
 	"github.com/querycache/querycache/internal/backend"
+	"github.com/querycache/querycache/internal/change"
 	"github.com/querycache/querycache/internal/commit"
 	"github.com/querycache/querycache/internal/feed"
+	"github.com/querycache/querycache/internal/footprint"
 	"github.com/querycache/querycache/internal/plan"
 	"github.com/querycache/querycache/internal/pool"
 	"github.com/querycache/querycache/internal/probe"
@@ -34,6 +36,9 @@ type Write struct {
 	// wasIdle reports that no transaction was open before it, and before holds the writes without it.
 	wasIdle bool
 	before  commit.Writes
+	// narrowed reports that it has been gathered by columns and rows. noRows reports that it has turned
+	// out to write nothing, since it has changed no row.
+	narrowed, noRows bool
 
 	// commit is set if mayCommit, which reports that there are writes and that it may commit them.
 	commit    commit.Commit
@@ -76,21 +81,41 @@ func (w *Write) Before(ctx context.Context, r *Request, options WriteOptions) er
 // gather adds what the statement writes to what its transaction has.
 func (w *Write) gather(r *Request, skipInvalidation bool) {
 	p, writes := w.plan, &w.conn.Writes
+	state := w.conn.Session.Tracker.State()
+	if p.Change.SetsReplicationRole() || state != nil && state.Replica {
+		w.env.keyChecksSkipped.Store(true)
+	}
 	invalidates := len(p.Invalidates) > 0
 	skipped := skipInvalidation && p.Everything == ""
 	if invalidates && skipped {
 		writes.Skip()
 	} else if invalidates {
-		perTable := w.env.PerTable || writes.PerTable()
-		write := commit.Write{ByTable: p.Invalidates, PerTable: perTable, Tables: p.Tables, Snapshot: p.Key.Snapshot, Everything: p.Everything}
-		if !perTable {
-			write.ByRow = r.RowInvalidates()
-		}
-		writes.Add(write)
+		w.add(r, nil)
+		w.narrowed = !r.PerTable()
 	}
 	if p.Guessed {
 		writes.AddGuess(commit.Guess{Statement: p.ToReview, Names: w.conn.Session.Tracker.Names(), TakenForRead: !invalidates})
 	}
+}
+
+// add adds the statement's writes to its transaction's. returned is nil, or all the rows that it has returned.
+func (w *Write) add(r *Request, returned result.Rows) {
+	p := w.plan
+	write := commit.Write{Slots: p.Invalidates, Tables: p.Tables, Snapshot: p.Key.Snapshot, Everything: p.Everything}
+	if !r.PerTable() {
+		write.Slots, write.Changes = p.Narrow.Invalidates, w.changes(r, returned)
+	}
+	w.conn.Writes.Add(write)
+}
+
+func (w *Write) changes(r *Request, returned result.Rows) []change.Change {
+	changes := footprint.Changes(w.plan.Narrow.Writes, r.Values(), returned)
+	if w.env.keyChecksSkipped.Load() {
+		for i := range changes {
+			changes[i].Unreferenced = false
+		}
+	}
+	return changes
 }
 
 // refuse turns down a commit that cannot be announced, and rolls back what it would have committed.
@@ -109,11 +134,13 @@ func (w *Write) refuse(ctx context.Context, rollback adapter.Send, cause error) 
 	return fmt.Errorf("%w: %s", ErrWriteRefused, cause.Error())
 }
 
-// Exec sends the statement with send, and ends the write, also if send panics.
-func (w *Write) Exec(ctx context.Context, send adapter.Send) (err error) {
+// Exec sends the statement of r with send, and ends the write, also if send panics.
+func (w *Write) Exec(ctx context.Context, r *Request, send adapter.Send) (err error) {
 	err = backend.ErrPanicked
 	defer func() { err = w.end(ctx, err) }()
-	return send(ctx)
+	sendErr := send(ctx)
+	w.noRows = sendErr == nil && w.narrowed && w.plan.Narrow.OnlyWithRows && r.call.ChangedNoRows()
+	return sendErr
 }
 
 // Query is Exec for a statement that returns rows. Unless they come slowly, it reads them before it
@@ -135,19 +162,37 @@ func (w *Write) Query(ctx context.Context, r *Request, query adapter.Query) erro
 	}
 	stream := r.ReadAhead(query, pace)
 	panicked = false
+	if w.narrowed && w.shape.Returning && stream.State() == result.Ended && stream.Err() == nil {
+		w.learnFrom(r, stream.Rows())
+	}
 	stream.WhenOver(func(err error) error { return w.end(ctx, err) })
 	return nil
+}
+
+// learnFrom narrows a write by all the rows that it has returned, one for each that it has changed.
+func (w *Write) learnFrom(r *Request, returned result.Rows) {
+	narrow := &w.plan.Narrow
+	w.noRows = returned.Len() == 0 && narrow.OnlyWithRows
+	if w.noRows || !footprint.UsesReturned(narrow.Writes) {
+		return
+	}
+	w.conn.Writes = w.before
+	w.add(r, returned)
+	if w.mayCommit {
+		w.commit.Narrow(&w.conn.Writes)
+	}
 }
 
 // end is called when the statement has returned err, and returns the error for the caller. This is
 // where a commit invalidates: before the caller can learn of it.
 func (w *Write) end(ctx context.Context, err error) error {
 	if w.didNothing(err) {
-		if w.mayCommit {
-			w.commit.Cancel()
-		}
-		w.conn.Writes = w.before
+		w.takeBack()
 		return err
+	}
+	// Where it is not known whether a transaction is open, the commit may hold earlier writes too.
+	if w.noRows && (!w.mayCommit || w.before.Empty()) {
+		w.takeBack()
 	}
 	var announcement feed.Announcement
 	if w.mayCommit {
@@ -162,6 +207,15 @@ func (w *Write) end(ctx context.Context, err error) error {
 		return fmt.Errorf("%w: %s", ErrWriteUnannounced, cause.Error())
 	}
 	return err
+}
+
+// takeBack undoes Before, for a statement that has written nothing.
+func (w *Write) takeBack() {
+	if w.mayCommit {
+		w.commit.Cancel()
+		w.mayCommit = false
+	}
+	w.conn.Writes = w.before
 }
 
 // didNothing reports that the server refused the statement before it ran any of it: for its syntax, or

@@ -23,7 +23,7 @@ func (c *client) execWith(sql string, send func(context.Context) error) error {
 	c.t.Helper()
 	w, err := c.begin(sql, WriteOptions{})
 	dbtest.NoError(c.t, err)
-	return w.Exec(c.t.Context(), send)
+	return w.Exec(c.t.Context(), c.request, send)
 }
 
 func TestAWriteIsPendingInFlightAndInvalidatedBeforeItsCallerKnows(t *testing.T) {
@@ -42,8 +42,9 @@ func TestAWriteIsPendingInFlightAndInvalidatedBeforeItsCallerKnows(t *testing.T)
 func TestAWriteWithRowsIsOverBeforeTheCallerReadsThem(t *testing.T) {
 	c := newFixture(t).connect()
 	entry := c.entry(readOrders)
-	// It returns no row, so however slow the machine is, its rows cannot be taken for slow ones.
-	query := c.resolve("DELETE FROM orders WHERE id = 0 RETURNING id")
+	// It returns no row, so however slow the machine is, its rows cannot be taken for slow ones. Because of
+	// WITH, that does not show that it has changed none.
+	query := c.resolve("WITH gone AS (DELETE FROM orders WHERE id = 0 RETURNING id) SELECT id FROM gone")
 	var w Write
 	dbtest.NoError(t, w.Before(t.Context(), c.request, WriteOptions{}))
 	dbtest.NoError(t, w.Query(t.Context(), c.request, query))
@@ -113,7 +114,7 @@ func TestAWriteThatWasNeverSentInvalidatesNothing(t *testing.T) {
 func TestAWriteIsInvalidatedAfterAPanicWhichGoesOn(t *testing.T) {
 	c := newFixture(t).connect()
 	for name, send := range map[string]func(*Write, adapter.Query) error{
-		"Exec":  func(w *Write, _ adapter.Query) error { return w.Exec(t.Context(), c.request.Send) },
+		"Exec":  func(w *Write, _ adapter.Query) error { return w.Exec(t.Context(), c.request, c.request.Send) },
 		"Query": func(w *Write, query adapter.Query) error { return w.Query(t.Context(), c.request, query) },
 	} {
 		entry := c.entry(readOrders)
@@ -170,4 +171,135 @@ func TestACommitThatStrictModeCannotAnnounceIsRolledBack(t *testing.T) {
 	dbtest.Equal(t, "the transaction", c.conn.Session.Transaction.Status(), session.Idle)
 	dbtest.Equal(t, "Writes.Empty", c.conn.Writes.Empty(), true)
 	dbtest.Equal(t, "the entry", entry(), current)
+}
+
+const (
+	readNail     = "SELECT stock FROM items WHERE id = 1"
+	readScrew    = "SELECT stock FROM items WHERE id = 2"
+	restockNail  = "UPDATE items SET stock = stock + 1 WHERE id = 1"
+	restockNone  = "UPDATE items SET stock = stock + 1 WHERE stock < 0"
+	restockNamed = "UPDATE items SET stock = stock + 1 WHERE lower(name) = 'screw'"
+)
+
+// query takes a statement with rows down the write path.
+func (c *client) query(sql string) {
+	c.t.Helper()
+	query := &patientQuery{Query: c.resolve(sql)}
+	var w Write
+	dbtest.NoError(c.t, w.Before(c.t.Context(), c.request, WriteOptions{}))
+	dbtest.NoError(c.t, w.Query(c.t.Context(), c.request, query))
+}
+
+func TestAWriteInvalidatesOnlyItsOwnColumnsAndRowsUnlessPerTable(t *testing.T) {
+	f := newFixture(t)
+	c := f.connect()
+	for perTable, others := range map[bool]entryState{false: current, true: invalidated} {
+		// The entries are narrow either way, as those of another instance may be.
+		f.env.PerTable = false
+		nail, screw, names := c.entry(readNail), c.entry(readScrew), c.entry("SELECT name FROM items")
+		f.env.PerTable = perTable
+		c.run(restockNail)
+		dbtest.Equal(t, "the entries", []entryState{nail(), screw(), names()}, []entryState{invalidated, others, others})
+	}
+}
+
+func TestAWriteThatChangesNoRowInvalidatesNothingIfTheCountSaysAll(t *testing.T) {
+	c := newFixture(t).connect()
+	for _, test := range []struct {
+		write, read string
+		want        entryState
+	}{
+		{restockNone, readNail, current},
+		{"DELETE FROM items WHERE stock < 0", readNail, current},
+		{"INSERT INTO items VALUES (1) ON CONFLICT DO NOTHING", readNail, current},
+		// Each of these writes something, and reports no rows.
+		{restockNail + "; " + restockNone, readNail, invalidated},
+		{"WITH other AS (" + restockNail + ") " + restockNone, readNail, invalidated},
+		{"EXPLAIN ANALYZE " + restockNail, readNail, invalidated},
+		{"DELETE FROM watched", "TABLE audit", invalidated},
+	} {
+		entry := c.entry(test.read)
+		c.run(test.write)
+		dbtest.Equal(t, test.write, entry(), test.want)
+	}
+}
+
+func TestAWriteThatChangesNoRowLeavesItsTransactionsWritesAsTheyWere(t *testing.T) {
+	for driverName, connector := range map[string]driver.Connector{"pgx": dbtest.Connector(), "another driver": new(faultyConnector)} {
+		c := newFixtureOn(t, connector, dbtest.Connector()).connect()
+		nail, screw := c.entry(readNail), c.entry(readScrew)
+		c.run("BEGIN", restockNone)
+		dbtest.Equal(t, driverName+": Writes.Empty", c.conn.Writes.Empty(), true)
+		c.run(restockNail, restockNone)
+		c.query(restockNone + " RETURNING id")
+		dbtest.Equal(t, driverName+": before the commit", nail(), current)
+		c.run("COMMIT")
+		dbtest.Equal(t, driverName+": after it", []entryState{nail(), screw()}, []entryState{invalidated, current})
+	}
+}
+
+func TestAWriteIsNarrowedToTheKeysThatItReturns(t *testing.T) {
+	c := newFixture(t).connect()
+	for sql, want := range map[string][]entryState{
+		restockNamed + " RETURNING id":    {current, invalidated},
+		restockNamed + " RETURNING *":     {current, invalidated},
+		restockNamed + " RETURNING stock": {invalidated, invalidated},
+		restockNone + " RETURNING stock":  {current, current},
+		// Without RETURNING, a query gets no rows however many it has changed.
+		restockNamed: {invalidated, invalidated},
+	} {
+		nail, screw := c.entry(readNail), c.entry(readScrew)
+		c.query(sql)
+		dbtest.Equal(t, sql, []entryState{nail(), screw()}, want)
+	}
+}
+
+func TestNarrowingAWriteKeepsTheEarlierOnesOfItsTransaction(t *testing.T) {
+	c := newFixture(t).connect()
+	orders, nail, screw := c.entry(readOrders), c.entry(readNail), c.entry(readScrew)
+	c.run("BEGIN", writeOrders)
+	c.query(restockNamed + " RETURNING id")
+	c.run("COMMIT")
+	dbtest.Equal(t, "the entries", []entryState{orders(), nail(), screw()}, []entryState{invalidated, current, invalidated})
+}
+
+func TestAWriteIsNotNarrowedByPartOfItsRows(t *testing.T) {
+	f := newFixture(t)
+	f.env.MaxEntryBytes = 1
+	c := f.connect()
+	nail, screw := c.entry(readNail), c.entry(readScrew)
+	query := &patientQuery{Query: c.resolve("UPDATE items SET stock = stock + 1 RETURNING id")}
+	var w Write
+	dbtest.NoError(t, w.Before(t.Context(), c.request, WriteOptions{}))
+	dbtest.NoError(t, w.Query(t.Context(), c.request, query))
+	dbtest.Equal(t, "while its rows are open", []entryState{nail(), screw()}, []entryState{pending, pending})
+	dbtest.NoError(t, query.stream.Close())
+	dbtest.Equal(t, "once they are closed", []entryState{nail(), screw()}, []entryState{invalidated, invalidated})
+}
+
+func TestAnOutdatedCallIsOfWholeTables(t *testing.T) {
+	f := newFixture(t)
+	c, other := f.connect("SET search_path = app, public"), f.connect()
+	const write, read = "UPDATE orders SET total = 0 WHERE id = 0", "SELECT total FROM orders WHERE id = 2"
+	c.prepare(write)
+	c.prepare(read)
+	f.hideOrders()
+
+	c.resolve(read)
+	dbtest.Equal(t, "the reads of a query", len(c.read.Dependencies().Reads), 0)
+	entry := other.entry(read)
+	c.run(write)
+	dbtest.Equal(t, "another row, after a write that has changed none", entry(), invalidated)
+}
+
+func TestNothingRefersToANewRowUnlessASessionSkipsKeyChecks(t *testing.T) {
+	const read, write = "SELECT name FROM models JOIN makers ON makers.id = models.maker", "INSERT INTO makers (name) VALUES ('acme')"
+	c := newFixture(t).connect()
+	entry := c.entry(read)
+	c.run(write)
+	dbtest.Equal(t, "with the checks", entry(), current)
+	c.run("SET session_replication_role = replica")
+	dbtest.Equal(t, "once they are off", entry(), current)
+	c.run(write)
+	dbtest.Equal(t, "without them", entry(), invalidated)
 }

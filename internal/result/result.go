@@ -1,5 +1,5 @@
 // Package result is how the cache sees the rows of a query: as a value that it keeps and hands back,
-// and never looks into. Each adapter has its own implementation. That of database/sql is package rowset.
+// and looks into only for keys. Each adapter has its own implementation. That of database/sql is package rowset.
 //
 // The package holds no state, and imports nothing of the project's and nothing of any driver's.
 package result
@@ -21,7 +21,29 @@ type Rows interface {
 	Append(b []byte) (_ []byte, ok bool)
 	// Same reports whether other has the same columns and rows, in any order.
 	Same(other Rows) bool
+	// Width returns the number of columns, and Key one value. Both count from zero.
+	Width() int
+	Key(row, column int) Key
 }
+
+// A Key is a value of a result, as far as it can be that of a key column.
+type Key struct {
+	Kind    KeyKind
+	Integer int64
+	// Text is a string, or the server's text form of another type.
+	Text string
+}
+
+// A KeyKind says which field of a Key holds the value.
+type KeyKind uint8
+
+// The kinds of Key. OtherKey is for a value that it has no field for.
+const (
+	OtherKey KeyKind = iota
+	NullKey
+	IntegerKey
+	TextKey
+)
 
 // A Decoder reads what Rows.Append wrote. It refuses rows of more than about limit bytes.
 type Decoder func(b []byte, limit int) (Rows, error)

@@ -7,13 +7,17 @@ import (
 
 	"github.com/cespare/xxhash/v2"
 
+	"github.com/querycache/querycache/internal/analysis"
 	"github.com/querycache/querycache/internal/key"
 )
 
 // This file hashes Go values. It takes only those of which it is sure how every driver sends them.
 // Any method can change that: pgx may send a named integer by its String method, for one.
 
-const uuidSize = 16
+const (
+	uuidSize  = 16
+	pqPackage = "github.com/lib/pq"
+)
 
 var (
 	valuerType = reflect.TypeFor[driver.Valuer]()
@@ -21,7 +25,7 @@ var (
 )
 
 // trustedPackages are those whose Valuers are pure and agree with what pgx would send.
-var trustedPackages = []string{"database/sql", "github.com/jackc/pgx/v5/pgtype", "github.com/lib/pq", "github.com/google/uuid"}
+var trustedPackages = []string{"database/sql", "github.com/jackc/pgx/v5/pgtype", pqPackage, "github.com/google/uuid"}
 
 // appendArgument hashes an argument or, with array, each of its elements. NULL has no hash.
 func (c Class) appendArgument(hashes []uint64, v reflect.Value, array bool) (_ []uint64, certain bool) {
@@ -58,6 +62,8 @@ func (c Class) appendPlain(hashes []uint64, v reflect.Value, array bool) (_ []ui
 		return append(hashes, uint64(v.Int())), true
 	case c == Integer && v.CanUint():
 		return append(hashes, v.Uint()), true
+	case c == Boolean && v.Kind() == reflect.Bool:
+		return append(hashes, hashBool(v.Bool())), true
 	case c == UUID && v.Kind() == reflect.Array && v.CanConvert(uuidType):
 		id, _ := reflect.TypeAssert[[uuidSize]byte](v.Convert(uuidType))
 		return append(hashes, xxhash.Sum64(id[:])), true
@@ -125,4 +131,22 @@ func isTrusted(t reflect.Type) bool {
 		t = t.Elem()
 	}
 	return slices.Contains(trustedPackages, t.PkgPath())
+}
+
+// AsParams returns some Go values as the parameters of a statement would have them. A slice stands for
+// its elements.
+func AsParams(list []any) (params []analysis.Value, values Values) {
+	values.Text = new(analysis.Text)
+	for i, item := range list {
+		values.Args = append(values.Args, driver.NamedValue{Ordinal: i + 1, Value: item})
+		params = append(params, analysis.Value{Param: i + 1, Array: isList(item)})
+	}
+	return params, values
+}
+
+// isList reports a slice, or what pq.Array makes of one. Taken for a single value, that would be hashed as
+// the text "{a,b}", which no row has.
+func isList(item any) bool {
+	v := reflect.Indirect(reflect.ValueOf(item))
+	return v.Kind() == reflect.Slice || v.IsValid() && v.Type().PkgPath() == pqPackage
 }

@@ -97,6 +97,24 @@ func (s *Set) sortedRows() []string {
 	return rows
 }
 
+// Width implements [result.Rows].
+func (s *Set) Width() int { return len(s.columns) }
+
+// Key implements [result.Rows].
+func (s *Set) Key(row, column int) result.Key {
+	switch value := s.row(row)[column].(type) {
+	case nil:
+		return result.Key{Kind: result.NullKey}
+	case int64:
+		return result.Key{Kind: result.IntegerKey, Integer: value}
+	case string:
+		return result.Key{Kind: result.TextKey, Text: value}
+	case []byte: // lib/pq gives a uuid or an enum so.
+		return result.Key{Kind: result.TextKey, Text: string(value)}
+	}
+	return result.Key{}
+}
+
 // Value returns a copy of one value.
 func (s *Set) Value(row, column int) driver.Value { return cloneValue(s.row(row)[column]) }
 

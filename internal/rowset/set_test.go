@@ -57,3 +57,20 @@ func TestResultsShareAHeaderOnlyIfTheirColumnsAreTheSame(t *testing.T) {
 		t.Errorf("the columns are %v, want %v", got, altered)
 	}
 }
+
+func TestOnlyIntegersTextAndNullAreKeys(t *testing.T) {
+	read := setOf(t, nil, int64(-7), "a", []byte("b"), 7.0, true)
+	want := []result.Key{
+		{Kind: result.NullKey}, {Kind: result.IntegerKey, Integer: -7}, {Kind: result.TextKey, Text: "a"}, {Kind: result.TextKey, Text: "b"},
+		{Kind: result.OtherKey}, {Kind: result.OtherKey},
+	}
+	for _, set := range []*Set{read, decoded(t, read)} {
+		var got []result.Key
+		for row := range set.Len() {
+			got = append(got, set.Key(row, set.Width()-1))
+		}
+		if !reflect.DeepEqual(got, want) {
+			t.Errorf("the keys are %v, want %v", got, want)
+		}
+	}
+}

@@ -31,7 +31,7 @@ type fixture struct {
 
 // newFixture returns a session that has been probed.
 func newFixture(t *testing.T) *fixture {
-	versions := version.NewTable()
+	versions := version.NewTable(1 << 20)
 	f := &fixture{
 		Session:  New(versions, keptByDriver),
 		t:        t,

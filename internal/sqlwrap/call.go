@@ -50,6 +50,15 @@ func (e *exec) Send(ctx context.Context, conn driver.Conn) (err error) {
 	return err
 }
 
+// ChangedNoRows implements [adapter.Call].
+func (e *exec) ChangedNoRows() bool {
+	if e.answer == nil {
+		return false
+	}
+	count, err := e.answer.RowsAffected()
+	return err == nil && count == 0
+}
+
 // A query is a call of QueryContext.
 type query struct {
 	call
@@ -80,6 +89,9 @@ func (q *query) Send(ctx context.Context, conn driver.Conn) (err error) {
 	q.answer, err = queryer.QueryContext(ctx, q.sql, q.args)
 	return err
 }
+
+// ChangedNoRows implements [adapter.Call]. A driver's rows have no count.
+func (*query) ChangedNoRows() bool { return false }
 
 // ReadAhead implements [adapter.Query].
 func (q *query) ReadAhead(how result.ReadAhead) result.Stream {

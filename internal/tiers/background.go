@@ -30,7 +30,7 @@ func newJob(ctx context.Context, q *Query, source Source) *job {
 		return nil
 	}
 	j := &job{query: q.clone(), detached: detached}
-	j.query.dependencies = source.Dependencies(0)
+	j.query.dependencies = source.Dependencies()
 	j.query.Subject.Observed = false
 	return j
 }
@@ -127,8 +127,8 @@ func (b *background) refresh(j *job, replaceUpTo time.Duration) {
 	q.ForceReload = false
 	q.refreshing = true
 	q.replaceUpTo = replaceUpTo
-	f, leads := t.flights.join(&q)
-	if leads && !b.lead(j, q, f) {
+	f, role := t.flights.join(&q)
+	if role == leads && !b.lead(j, q, f) {
 		t.flights.abandon(f)
 	}
 }
@@ -182,7 +182,7 @@ func (b *background) judge(ctx context.Context, q *Query, e *entry, same bool) {
 		return
 	}
 	tooWide := func(s version.Slot) bool { return s == version.All || s == version.AnyTable }
-	t.config.Mismatch(ctx, slices.DeleteFunc(slices.Clone(e.dependencies), tooWide), q.Subject.Tables)
+	t.config.Mismatch(ctx, slices.DeleteFunc(version.WithRows(q.TableSlots), tooWide), q.Subject.Tables)
 	const seenShared = false
 	t.drop(ctx, q, seenShared)
 	t.config.Events.Query(ctx, &q.Subject, event.Mismatch)

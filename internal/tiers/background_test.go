@@ -89,7 +89,7 @@ func TestVerifyInvalidatesOnlyForADifferenceThatNothingExplains(t *testing.T) {
 		next                 response
 	}{
 		{name: "the same rows", reply: reply{rows: "old"}, verified: 1, next: cached("old")},
-		{name: "other rows", reply: reply{rows: "new"}, verified: 1, mismatches: 1, invalidated: []version.Slot{table}, next: loaded("new")},
+		{name: "other rows", reply: reply{rows: "new"}, verified: 1, mismatches: 1, invalidated: []version.Slot{tableRows, table}, next: loaded("new")},
 		{name: "other rows and a write", reply: reply{rows: "new"}, write: true, next: loaded("new")},
 		{name: "other rows on a standby", reply: reply{rows: "new", server: Server{Standby: true}}, next: cached("old")},
 		{name: "an error among the rows", reply: reply{streamErr: errOutage}, next: cached("old")},

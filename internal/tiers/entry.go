@@ -4,18 +4,22 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/querycache/querycache/internal/change"
 	"github.com/querycache/querycache/internal/option"
 	"github.com/querycache/querycache/internal/result"
 	"github.com/querycache/querycache/internal/version"
 )
 
 // An entry is a result with what is needed to tell whether it may be served. It is current while
-// nothing has invalidated it, and fresh until it expires. Once it is in a tier, only lastUsed changes.
+// nothing has invalidated it, and fresh until it expires. Once it is in a tier, only
+// lastUsed and the memory of its watch change.
 type entry struct {
 	key  string
 	rows result.Rows
 	// dependencies are the slots of what its query reads, and extra those that the user added.
 	dependencies, extra []version.Slot
+	// watch has the columns and rows that it depends on, in the tables that it does not depend on whole.
+	watch version.Watch
 	// stamp was taken before the query was sent.
 	stamp uint64
 
@@ -29,7 +33,7 @@ type entry struct {
 
 // Size implements [providers.Entry].
 func (e *entry) Size() int {
-	return 176 + len(e.key) + 4*(len(e.dependencies)+len(e.extra)) + e.rows.Size()
+	return 208 + len(e.key) + 4*(len(e.dependencies)+len(e.extra)) + change.SizeOf(e.watch.Reads) + e.rows.Size()
 }
 
 // fresh reports that the entry is young enough, for the caller who stored it and for q.

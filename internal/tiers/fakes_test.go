@@ -10,6 +10,7 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/querycache/querycache/internal/change"
 	"github.com/querycache/querycache/internal/result"
 	"github.com/querycache/querycache/internal/version"
 	"github.com/querycache/querycache/internal/workers"
@@ -46,6 +47,11 @@ func (r *fakeRows) Len() int                       { return len(strings.Fields(r
 func (r *fakeRows) Size() int                      { return len(r.text) }
 func (r *fakeRows) Append(b []byte) ([]byte, bool) { return append(b, r.text...), true }
 func (r *fakeRows) Same(other result.Rows) bool    { return r.text == textOf(other) }
+func (r *fakeRows) Width() int                     { return 1 }
+
+func (r *fakeRows) Key(row, _ int) result.Key {
+	return result.Key{Kind: result.TextKey, Text: strings.Fields(r.text)[row]}
+}
 
 func textOf(rows result.Rows) string { return rows.(*fakeRows).text }
 
@@ -83,6 +89,8 @@ type reply struct {
 // A fakeDatabase is what all sources share, and their Detached.
 type fakeDatabase struct {
 	sent atomic.Int32
+	// byRow is set before the first query, if at all.
+	byRow bool
 
 	mu    sync.Mutex
 	reply reply
@@ -100,12 +108,26 @@ func (db *fakeDatabase) get() reply {
 	return db.reply
 }
 
-// Dependencies is that of a query by a unique key. Once it has found its row, inserts cannot change it.
-func (*fakeDatabase) Dependencies(rows int) []version.Slot {
-	if rows == 1 {
-		return []version.Slot{version.All, table}
+// Dependencies are the whole table or, with byRow, those of a query for some rows of one owner. Its result
+// holds the rows whose keys are its words.
+func (db *fakeDatabase) Dependencies() Dependencies {
+	if !db.byRow {
+		return Dependencies{Slots: []version.Slot{version.All, table}}
 	}
-	return []version.Slot{version.All, table, inserts}
+	anyResult := change.Read{Table: table, Pins: ownedBy(owner)}
+	return Dependencies{Slots: []version.Slot{version.All, tableRows}, Reads: []change.Read{anyResult}, Narrower: byWords(anyResult)}
+}
+
+type byWords change.Read
+
+func (read byWords) Narrow(rows result.Rows) []change.Read {
+	read.Held = withKeys(strings.Fields(textOf(rows))...)
+	return []change.Read{change.Read(read)}
+}
+
+func (read byWords) AtBest() []change.Read {
+	read.Held = withKeys()
+	return []change.Read{change.Read(read)}
 }
 
 func (db *fakeDatabase) Ready(context.Context) (Server, error) {
@@ -159,9 +181,9 @@ type gatedSource struct {
 	gate chan struct{}
 }
 
-func (s gatedSource) Dependencies(rows int) []version.Slot {
+func (s gatedSource) Dependencies() Dependencies {
 	<-s.gate
-	return s.fakeSource.Dependencies(rows)
+	return s.fakeSource.Dependencies()
 }
 
 type fakeMemory struct{ entries sync.Map }
@@ -226,7 +248,7 @@ func (s *fakeStore) Sync(_ context.Context, request providers.SyncRequest) (prov
 		return providers.SyncReply{}, errOutage
 	}
 	if len(request.Slots) > 0 {
-		s.feed = append(s.feed, providers.Invalidation{Seq: uint64(len(s.feed) + 1), From: request.Instance, Slots: request.Slots})
+		s.feed = append(s.feed, providers.Invalidation{Seq: uint64(len(s.feed) + 1), From: request.Instance, Slots: request.Slots, Detail: request.Detail})
 	}
 	answer := providers.SyncReply{Clock: time.Since(s.started), Missed: slices.Clone(s.feed[request.Applied.Seq:])}
 	answer.Position = providers.Position{Epoch: 1, Seq: uint64(len(s.feed))}

@@ -64,37 +64,64 @@ type flights struct {
 	byHash map[uint64]*flight
 }
 
-// join returns the query's flight, and whether the caller must lead and then finish it.
-func (fs *flights) join(q *Query) (f *flight, leads bool) {
+// A role is what a caller has to do with a flight.
+type role uint8
+
+const (
+	// leads is for a new flight, which the caller must finish.
+	leads role = iota
+	waits
+	// waitsAndChecks is for a flight that a change may have overtaken. Only its rows can tell.
+	waitsAndChecks
+)
+
+// join returns the query's flight.
+func (fs *flights) join(q *Query) (*flight, role) {
 	fs.mu.Lock()
 	defer fs.mu.Unlock()
-	f = fs.byHash[q.Hash]
-	if f != nil && fs.mayJoin(f, q) {
+	f := fs.byHash[q.Hash]
+	if r := fs.roleIn(f, q); r != leads {
 		f.joined.Store(true)
-		return f, false
+		return f, r
 	}
 	f = &flight{key: string(q.Key), hash: q.Hash, extra: q.Extra, stamp: fs.versions.Stamp(), done: make(chan struct{})}
 	if !q.Alone {
 		fs.byHash[q.Hash] = f
 	}
-	return f, true
+	return f, leads
 }
 
-// mayJoin reports whether a flight's rows will do for a query. They do not if the flight began
-// before an invalidation:
+// roleIn says whether the rows of a flight, which may be nil, will do for a query. They do not if the
+// flight began before an invalidation:
 //
 //  1. A misses, and the server reads the old row for it.
 //  2. B writes the row, and its commit returns.
 //  3. B reads, while A's answer is still on its way.
 //
-// If B joined A's flight, it would not see its own write.
-func (fs *flights) mayJoin(f *flight, q *Query) bool {
-	if f.key != string(q.Key) || q.Alone || q.ForceReload {
-		return false
+// If B took A's rows, it would not see its own write.
+func (fs *flights) roleIn(f *flight, q *Query) role {
+	if f == nil || f.key != string(q.Key) || q.Alone || q.ForceReload {
+		return leads
 	}
-	return fs.versions.Current(q.dependencies, f.stamp) &&
+	slotsCurrent := fs.versions.Current(q.dependencies.Slots, f.stamp) &&
 		fs.versions.Current(q.Extra, f.stamp) &&
 		fs.versions.Current(f.extra, f.stamp)
+	if !slotsCurrent {
+		return leads
+	}
+	if !fs.versions.Affected(q.dependencies.Reads, f.stamp) {
+		return waits
+	}
+
+	// Nobody should wait in vain for a row that has just been inserted, so no key is taken to be found.
+	hoped := q.dependencies.atBest()
+	for i := range hoped {
+		hoped[i].Complete = false
+	}
+	if q.disappointed || fs.versions.Affected(hoped, f.stamp) {
+		return leads
+	}
+	return waitsAndChecks
 }
 
 func (fs *flights) underWay(hash uint64) bool {

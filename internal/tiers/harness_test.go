@@ -6,6 +6,7 @@ import (
 	"testing/synctest"
 	"time"
 
+	"github.com/querycache/querycache/internal/change"
 	"github.com/querycache/querycache/internal/event"
 	"github.com/querycache/querycache/internal/feed"
 	"github.com/querycache/querycache/internal/option"
@@ -20,9 +21,9 @@ const (
 )
 
 var (
-	table   = version.Relation{OID: 20000}.Table()
-	inserts = version.Relation{OID: 20000}.Column(1).Inserts()
-	tag     = version.Tag("prices")
+	table     = version.Relation{OID: 20000}.Table()
+	tableRows = version.RowsOf(table)
+	tag       = version.Tag("prices")
 )
 
 // A cache is one instance's tiers, with a database whose rows are "old" at first.
@@ -35,10 +36,10 @@ type cache struct {
 }
 
 // newCache must be called in a synctest bubble. The store may be nil.
-func newCache(t *testing.T, db *fakeDatabase, store *fakeStore, changes ...func(*Config)) *cache {
+func newCache(t *testing.T, db *fakeDatabase, store *fakeStore, edits ...func(*Config)) *cache {
 	config := Config{
 		Memory:             &fakeMemory{},
-		Versions:           version.NewTable(),
+		Versions:           version.NewTable(1 << 20),
 		TableLeases:        tablelease.NewSet(),
 		Clock:              NewClock(time.Now(), nil),
 		Events:             event.NewReporter(func(context.Context, event.Event) {}, false),
@@ -51,15 +52,15 @@ func newCache(t *testing.T, db *fakeDatabase, store *fakeStore, changes ...func(
 	if store != nil {
 		config.SharesEntries = true
 		config.Feed = feed.New(feed.Config{
-			Shared: store, Lease: lease, Timeout: lease, Started: time.Now(),
+			Shared: store, Lease: lease, Timeout: lease, Started: time.Now(), LogBytes: 1 << 20,
 			Versions: config.Versions, TableLeases: config.TableLeases,
 			Applied: func([]version.Slot) {}, Failed: func(error) {},
 		})
 		config.Feed.Join(t.Context())
 		t.Cleanup(func() { config.Feed.Close() })
 	}
-	for _, change := range changes {
-		change(&config)
+	for _, edit := range edits {
+		edit(&config)
 	}
 	t.Cleanup(func() {
 		config.Workers.Close()
@@ -71,9 +72,9 @@ func newCache(t *testing.T, db *fakeDatabase, store *fakeStore, changes ...func(
 }
 
 // run runs a test on the fake clock, with a cache that has no shared tier.
-func run(t *testing.T, test func(c *cache), changes ...func(*Config)) {
+func run(t *testing.T, test func(c *cache), edits ...func(*Config)) {
 	synctest.Test(t, func(t *testing.T) {
-		test(newCache(t, &fakeDatabase{reply: reply{rows: "old"}}, nil, changes...))
+		test(newCache(t, &fakeDatabase{reply: reply{rows: "old"}}, nil, edits...))
 	})
 }
 
@@ -96,13 +97,13 @@ func pass(d time.Duration) {
 	synctest.Wait()
 }
 
-// write makes the database's rows "new", and invalidates a slot as a commit would.
-func (c *cache) write(slot version.Slot) {
+// write makes the database's rows "new", and invalidates as a commit would.
+func (c *cache) write(slot version.Slot, changes ...change.Change) {
 	c.db.set(reply{rows: "new"})
 	if c.config.Feed != nil {
-		c.config.Feed.Announce([]version.Slot{slot})
+		c.config.Feed.Announce([]version.Slot{slot}, changes...)
 	}
-	c.config.Versions.Bump([]version.Slot{slot})
+	c.config.Versions.Bump([]version.Slot{slot}, changes...)
 	synctest.Wait()
 }
 

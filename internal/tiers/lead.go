@@ -208,11 +208,10 @@ func (l *leader) load(ctx context.Context) (result.Stream, error) {
 		l.giveUp(ctx)
 		return stream, nil
 	}
-	// The dependencies are worked out now, since the caller may change the arguments once it has rows.
 	e := &entry{
 		key:          l.flight.key,
 		rows:         stream.Rows(),
-		dependencies: l.source.Dependencies(stream.Rows().Len()),
+		dependencies: q.dependencies.Slots,
 		extra:        q.Extra,
 		stamp:        before.local,
 		loaded:       loaded,
@@ -267,8 +266,9 @@ func (l *leader) storeWhenRead(ctx context.Context, stream result.Stream, e *ent
 // store finishes the flight with a new entry, and reports whether the tiers have kept it.
 func (l *leader) store(ctx context.Context, e *entry, position providers.Position) bool {
 	t, q := l.tiers, l.query
+	e.watch.Reads = q.dependencies.readsOf(e.rows)
 	kept := l.keep(ctx, e)
-	// Waiters get the rows even if a write has overtaken the load. They joined before that write.
+	// Waiters get the rows even if a write has overtaken the load. They joined before that write, or check.
 	t.flights.finish(l.flight, outcome{entry: e, origin: fromDatabase})
 	if !kept {
 		return false

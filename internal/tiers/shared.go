@@ -85,9 +85,9 @@ func (s *shared) get(ctx context.Context, q *Query, source Source, f *flight) *e
 	if stored == nil || stored.Key != sha256.Sum256(q.Key) {
 		return nil
 	}
-	dependencies := source.Dependencies(stored.Rows.Len())
+	dependencies, reads := q.dependencies.Slots, q.dependencies.readsOf(stored.Rows)
 	now, inStep := s.validity.inStep(q)
-	storeClock, current := s.config.Feed.Current(stored.Stamp, dependencies, q.Extra, stored.Slots)
+	storeClock, current := s.config.Feed.Current(stored.Stamp, reads, dependencies, q.Extra, stored.Slots)
 	if !inStep || !current {
 		return nil
 	}
@@ -95,6 +95,7 @@ func (s *shared) get(ctx context.Context, q *Query, source Source, f *flight) *e
 	age := max(storeClock-stored.Loaded, 0)
 	idle := max(storeClock-stored.Stored, 0)
 	e := &entry{key: f.key, rows: stored.Rows, dependencies: dependencies, extra: stored.Slots, stamp: localStamp, loaded: now - age}
+	e.watch.Reads = reads
 	if !s.validity.current(e, q) {
 		return nil
 	}
@@ -127,7 +128,7 @@ func (s *shared) fetch(ctx context.Context, q *Query, source Source) *record.Rec
 
 // put stores an entry whose query was sent after the feed's given position.
 func (s *shared) put(ctx context.Context, q *Query, e *entry, position providers.Position) {
-	storeClock, current := s.config.Feed.Current(position, e.dependencies, e.extra)
+	storeClock, current := s.config.Feed.Current(position, e.watch.Reads, e.dependencies, e.extra)
 	o := q.Options
 	age := s.config.Clock.now() - e.loaded
 	lifetime := shorter(e.lifetime, o.SharedTTL)

@@ -3,8 +3,10 @@ package tiers
 import (
 	"bytes"
 	"context"
+	"slices"
 	"time"
 
+	"github.com/querycache/querycache/internal/change"
 	"github.com/querycache/querycache/internal/event"
 	"github.com/querycache/querycache/internal/option"
 	"github.com/querycache/querycache/internal/result"
@@ -39,7 +41,9 @@ type Query struct {
 	BackgroundTried bool
 
 	// dependencies are those of any result that it may have. They are set once memory has missed.
-	dependencies []version.Slot
+	dependencies Dependencies
+	// disappointed reports that it has waited for a flight whose rows then turned out to be too old.
+	disappointed bool
 	// refreshing reports a reload in the background. Entries that were loaded up to the time
 	// replaceUpTo do not count as fresh for it.
 	refreshing  bool
@@ -56,9 +60,8 @@ func (q *Query) clone() *Query {
 
 // A Source is the database, as one caller's query sees it. It is used only during the call to Get.
 type Source interface {
-	// Dependencies returns the slots that a result with so many rows depends on. Zero rows gives
-	// those that are right for any result.
-	Dependencies(rows int) []version.Slot
+	// Dependencies returns those of any result that the query may have.
+	Dependencies() Dependencies
 	// Ready makes a connection to Send on, if there is none yet.
 	Ready(ctx context.Context) (Server, error)
 	// Send sends the query, and returns when the answer has begun.
@@ -69,6 +72,44 @@ type Source interface {
 	Decode(b []byte, limit int) (result.Rows, error)
 	// Detach returns the query in a form that can run after its caller has gone, or nil if it has none.
 	Detach(ctx context.Context) Detached
+}
+
+// Dependencies are what a query's result is made from. They never change, and outlast the call to Get.
+type Dependencies struct {
+	Slots []version.Slot
+	Reads []change.Read
+	// Narrower is nil if the result cannot narrow the Reads.
+	Narrower Narrower
+}
+
+// A Narrower gives the reads of particular results.
+type Narrower interface {
+	// Narrow returns what may take the place of Dependencies.Reads for one result.
+	Narrow(result.Rows) []change.Read
+	// AtBest returns the reads of a result that holds none of the rows that are written. No result need
+	// have those, so they decide only whether it is worth loading or waiting for one. The caller owns them.
+	AtBest() []change.Read
+}
+
+// readsOf returns the reads of a whole result.
+func (d *Dependencies) readsOf(rows result.Rows) []change.Read {
+	if d.Narrower == nil {
+		return d.Reads
+	}
+	return d.Narrower.Narrow(rows)
+}
+
+func (d *Dependencies) atBest() []change.Read {
+	if d.Narrower == nil {
+		return slices.Clone(d.Reads)
+	}
+	return d.Narrower.AtBest()
+}
+
+// arePending reports that a commit in flight would keep any result from being stored. One that only
+// might is no reason not to try, since a busy table nearly always has one.
+func (d *Dependencies) arePending(versions *version.Table) bool {
+	return versions.Pending(d.Slots) || versions.AffectedByPending(d.Reads) && versions.AffectedByPending(d.atBest())
 }
 
 // A Server is what Ready has found out.

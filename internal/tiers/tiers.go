@@ -78,12 +78,14 @@ func (t *Tiers) SetEnabled(on bool) { t.disabled.Store(!on) }
 // Enabled reports what SetEnabled was last given, or true.
 func (t *Tiers) Enabled() bool { return !t.disabled.Load() }
 
-// errTryAgain says that a flight ended for a reason of its leader's own. It goes no further than Get.
+// errTryAgain says that a flight ended for a reason of its leader's own, or with rows that are too old for
+// one who waited. It goes no further than Get.
 var errTryAgain = errors.New("querycache: the flight was abandoned")
 
 // Get answers a query from the tiers, or from its source. An error is the source's, the context's,
 // or that of a timeout.
 func (t *Tiers) Get(ctx context.Context, q *Query, source Source) (Answer, error) {
+	q.disappointed = false
 	for {
 		now, inStep := t.validity.inStep(q)
 		if !inStep {
@@ -110,14 +112,14 @@ func (t *Tiers) miss(ctx context.Context, q *Query, source Source, expired *entr
 	if rows, ok := t.failSafe.serveIfJustFailed(ctx, q, expired); ok {
 		return Answer{Rows: rows}, nil
 	}
-	q.dependencies = source.Dependencies(0)
-	if t.config.Versions.Pending(q.dependencies) {
+	q.dependencies = source.Dependencies()
+	if q.dependencies.arePending(t.config.Versions) {
 		return Answer{Bypass: "a write to its tables is being committed"}, nil
 	}
 
-	f, leads := t.flights.join(q)
-	if !leads {
-		w := waiter{tiers: t, query: q, flight: f}
+	f, role := t.flights.join(q)
+	if role != leads {
+		w := waiter{tiers: t, query: q, flight: f, mustCheck: role == waitsAndChecks}
 		return w.wait(ctx)
 	}
 	if t.background.takeOver(ctx, q, source, f) {

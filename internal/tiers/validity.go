@@ -39,6 +39,7 @@ func (v *validity) inStep(q *Query) (now time.Duration, ok bool) {
 // current reports that nothing has invalidated the entry, for the caller who stored it or for q.
 func (v *validity) current(e *entry, q *Query) bool {
 	return v.versions.Current(e.dependencies, e.stamp) &&
+		v.versions.Unaffected(&e.watch, e.stamp) &&
 		v.versions.Current(e.extra, e.stamp) &&
 		v.versions.Current(q.Extra, e.stamp)
 }

@@ -23,7 +23,6 @@ func TestAnEntryIsServedUntilADependencyIsBumped(t *testing.T) {
 		{"a tag of the caller who stored it", tagged, nil, tag, loaded("new")},
 		{"a tag of the caller who reads it", nil, tagged, tag, loaded("new")},
 		{"not a tag of neither", nil, nil, tag, cached("old")},
-		{"not a slot that its number of rows rules out", nil, nil, inserts, cached("old")},
 	} {
 		runCase(t, tt.name, func(c *cache) {
 			c.query.Extra = tt.storersExtra

@@ -16,6 +16,8 @@ type waiter struct {
 	flight *flight
 	// ownFlight reports that the flight is the caller's, and was handed to the background.
 	ownFlight bool
+	// mustCheck reports that the caller may take the flight's rows only if they are still current.
+	mustCheck bool
 }
 
 // wait returns when the flight is over, or one of the query's timeouts is. Its error may be errTryAgain.
@@ -56,6 +58,10 @@ func (w *waiter) wait(ctx context.Context) (Answer, error) {
 // answer says what a finished flight means for this caller.
 func (w *waiter) answer(ctx context.Context, o outcome) (Answer, error) {
 	config := &w.tiers.config
+	if o.entry != nil && w.mustCheck && !w.tiers.validity.current(o.entry, w.query) {
+		w.query.disappointed = true
+		return Answer{}, errTryAgain
+	}
 	if o.entry != nil {
 		kind := o.origin.hitKind()
 		if w.ownFlight && o.origin == fromDatabase {

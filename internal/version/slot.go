@@ -2,6 +2,10 @@
 // hashes to a slot, which remembers when it was last invalidated. Invalidation therefore
 // costs the same however many entries there are, and a collision only invalidates more.
 //
+// Every write bumps the Table slot of its table. It also bumps the Rows slot, unless it can say what it
+// changed. An entry that can say what it read depends on Rows and not on Table, and is compared with
+// those changes (watch.go, and package change).
+//
 // A Table is the only state here. The package knows nothing of SQL, connections or entries.
 package version
 
@@ -27,12 +31,13 @@ const (
 	firstName
 )
 
-// Each kind has a range of its own, so that busy kinds do not disturb the others.
+// Each kind has a range of its own, so that busy kinds do not disturb the others. Older releases bump
+// slots between endOfNames and firstRows, on which nothing here depends.
 const (
-	firstColumn = 1 << 13
-	firstRows   = 1 << 14
-	firstTable  = 1 << 15
-	firstValue  = 1 << 16
+	endOfNames = 1 << 13
+	firstRows  = 1 << 14
+	firstTable = 1 << 15
+	firstTag   = 1 << 16
 	// Slots is the number of slots.
 	Slots = providers.Slots
 )
@@ -42,7 +47,7 @@ const (
 const AnyTable Slot = Slots
 
 // IsTable reports a slot that Relation.Table gives.
-func IsTable(s Slot) bool { return firstTable <= s && s < firstValue }
+func IsTable(s Slot) bool { return firstTable <= s && s < firstTag }
 
 // Everything returns the slots to bump when nothing is known of what happened.
 func Everything() []Slot { return providers.Everything() }
@@ -57,40 +62,33 @@ type Relation struct {
 }
 
 // Table is bumped by every write to the table.
-func (r Relation) Table() Slot { return within(firstTable, firstValue, r.Database+uint64(r.OID)) }
+func (r Relation) Table() Slot { return within(firstTable, firstTag, r.Database+uint64(r.OID)) }
 
 // Rows is bumped by a write that may have changed any row of the table.
-func (r Relation) Rows() Slot { return within(firstRows, firstTable, r.Database+uint64(r.OID)) }
+func (r Relation) Rows() Slot { return RowsOf(r.Table()) }
 
-// A Column identifies a key column.
-type Column uint64
+// RowsOf returns the Rows slot that goes with a Table slot.
+func RowsOf(table Slot) Slot { return within(firstRows, firstTable, uint64(table-firstTable)) }
 
-// Column returns the column with this attnum. The next table is at least three OIDs away, which
-// leaves room for the first 16 columns of each.
-func (r Relation) Column(number int) Column {
-	return Column(r.Database + 11*uint64(r.OID) + 2*uint64(number))
-}
-
-// Whole is bumped by a write that may have changed rows with any value in the column.
-func (c Column) Whole() Slot { return within(firstColumn, firstRows, uint64(c)) }
-
-// Inserts is bumped when rows with unknown values in the column are added.
-func (c Column) Inserts() Slot { return within(firstColumn, firstRows, uint64(c)+1) }
-
-// Value is bumped by a write to rows that have a value with this hash in the column. An integer
-// is its own hash, so the ids of one table do not collide until there are 65,536 of them.
-func (c Column) Value(hash uint64) Slot {
-	const spread = 0x9E3779B97F4A7C15 // 2^64 over the golden ratio
-	return within(firstValue, Slots, uint64(c)*spread>>32+hash)
+// WithRows returns a copy of the slots with the Rows of each table among them, sorted. Bumping those
+// invalidates all that was read from the tables.
+func WithRows(slots []Slot) []Slot {
+	whole := slices.Clone(slots)
+	for _, s := range slots {
+		if IsTable(s) {
+			whole = append(whole, RowsOf(s))
+		}
+	}
+	return Compact(whole)
 }
 
 // Name is bumped when a table is invalidated by name. The schema may be empty.
 func Name(schema, name string) Slot {
-	return within(firstName, firstColumn, xxhash.Sum64String(schema+"\x00"+name))
+	return within(firstName, endOfNames, xxhash.Sum64String(schema+"\x00"+name))
 }
 
 // Tag is bumped when the tag is invalidated.
-func Tag(tag string) Slot { return within(firstValue, Slots, xxhash.Sum64String(tag)) }
+func Tag(tag string) Slot { return within(firstTag, Slots, xxhash.Sum64String(tag)) }
 
 // Tags returns the slots of some tags, sorted.
 func Tags(tags []string) []Slot {

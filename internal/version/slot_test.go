@@ -7,12 +7,11 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/querycache/querycache/internal/rowkey"
 	"github.com/querycache/querycache/internal/version"
 )
 
 // everySlot lists slots of every kind, one a line.
-func everySlot(t *testing.T) (lines []string) {
+func everySlot() (lines []string) {
 	add := func(slot version.Slot, format string, args ...any) {
 		lines = append(lines, fmt.Sprintf("%d %s", slot, fmt.Sprintf(format, args...)))
 	}
@@ -26,49 +25,67 @@ func everySlot(t *testing.T) (lines []string) {
 	for _, tag := range []string{"", "user:42"} {
 		add(version.Tag(tag), "tag %q", tag)
 	}
-	values := []struct {
-		typeName string
-		texts    []string
-	}{
-		{"int8", []string{"0", "1", "-1", "65537", "9223372036854775807"}},
-		{"text", []string{"", "1", "ann@example.com", "ann@example.com ", "żółć"}},
-		{"uuid", []string{"00000000-0000-0000-0000-000000000000", "a0eebc99-9c0b-4ef8-bb6d-6bb9bd380a11"}},
-	}
 	// The sums for the second overflow.
 	for _, table := range []version.Relation{{Database: 0x0123456789abcdef, OID: 16384}, {Database: 1<<64 - 5, OID: 1<<32 - 1}} {
 		name := fmt.Sprintf("%#x/%d", table.Database, table.OID)
 		add(table.Table(), "table %s", name)
 		add(table.Rows(), "rows %s", name)
-		for i, number := range []int{1, 2, 1600} {
-			column := table.Column(number)
-			add(column.Whole(), "whole %s/%d", name, number)
-			add(column.Inserts(), "inserts %s/%d", name, number)
-			for _, text := range values[i].texts {
-				hash, certain := rowkey.ClassOf(values[i].typeName).Hash(text)
-				if !certain {
-					t.Errorf("%s %q has no hash", values[i].typeName, text)
-				}
-				add(column.Value(hash), "value %s/%d %s %q", name, number, values[i].typeName, text)
-			}
-		}
 	}
 	return lines
+}
+
+// goldenSlots returns the lines of the released file. The retired ones are for key columns and their
+// values, which only older releases compute.
+func goldenSlots(t *testing.T) (inUse, retired []string) {
+	golden, err := os.ReadFile("../../testdata/formats/slots-v1.txt")
+	if err != nil {
+		t.Fatal(err)
+	}
+	for line := range strings.SplitSeq(strings.TrimSpace(string(golden)), "\n") {
+		switch strings.Fields(line)[1] {
+		case "whole", "inserts", "value":
+			retired = append(retired, line)
+		default:
+			inUse = append(inUse, line)
+		}
+	}
+	return inUse, retired
 }
 
 // Two releases that number a slot differently miss each other's invalidations. A change here
 // needs a new version of the message format, and a new file.
 func TestFormatVersion1(t *testing.T) {
-	golden, err := os.ReadFile("../../testdata/formats/slots-v1.txt")
-	if err != nil {
-		t.Fatal(err)
-	}
-	got, want := everySlot(t), strings.Split(strings.TrimSpace(string(golden)), "\n")
+	got := everySlot()
+	want, _ := goldenSlots(t)
 	if len(got) != len(want) {
 		t.Fatalf("got %d slots, want %d:\n%s", len(got), len(want), strings.Join(got, "\n"))
 	}
 	for i := range want {
 		if got[i] != want[i] {
 			t.Errorf("got %s, want %s", got[i], want[i])
+		}
+	}
+}
+
+// Older releases still bump these, and that must not be taken for a write to some other table.
+func TestRetiredSlotsAreNeitherTableNorRowsSlots(t *testing.T) {
+	isRows := map[version.Slot]bool{}
+	for slot := range version.Slot(version.Slots) {
+		if version.IsTable(slot) {
+			isRows[version.RowsOf(slot)] = true
+		}
+	}
+	_, retired := goldenSlots(t)
+	if len(retired) == 0 {
+		t.Fatal("the file has no retired slots")
+	}
+	for _, line := range retired {
+		var slot version.Slot
+		if _, err := fmt.Sscan(line, &slot); err != nil {
+			t.Fatal(err)
+		}
+		if version.IsTable(slot) || isRows[slot] {
+			t.Errorf("%s is now the slot of a table or of its rows", line)
 		}
 	}
 }
@@ -83,21 +100,24 @@ func TestNeighboursShareNoSlot(t *testing.T) {
 		}
 		owners[slot] = owner
 	}
-	for _, slot := range []version.Slot{version.All, version.Schema, version.AnyName, version.Name("", "users")} {
-		claim(slot, "a name or a fixed slot")
+	for _, slot := range []version.Slot{version.All, version.Schema, version.AnyName, version.Name("", "users"), version.Tag("a")} {
+		claim(slot, "a name, a tag or a fixed slot")
 	}
 	table := version.Relation{Database: 0x0123456789abcdef, OID: 16384}
-	for id := range uint64(1 << 16) {
-		claim(table.Column(1).Value(id), "id %d", id)
-	}
 	for range 200 {
 		claim(table.Table(), "table %d", table.OID)
 		claim(table.Rows(), "the rows of table %d", table.OID)
-		for number := 1; number <= 16; number++ {
-			claim(table.Column(number).Whole(), "column %d of table %d", number, table.OID)
-			claim(table.Column(number).Inserts(), "the inserts to column %d of table %d", number, table.OID)
-		}
 		table.OID += 3
+	}
+}
+
+func TestWithRowsAddsThoseOfEachTableToACopy(t *testing.T) {
+	a, b := version.Relation{OID: 1}, version.Relation{OID: 2}
+	given := []version.Slot{version.Tag("a"), b.Table(), a.Table(), a.Rows()}
+	before := slices.Clone(given)
+	got, want := version.WithRows(given), []version.Slot{a.Rows(), b.Rows(), a.Table(), b.Table(), version.Tag("a")}
+	if !slices.Equal(got, want) || !slices.Equal(given, before) {
+		t.Errorf("WithRows(%v) = %v and leaves %v, want %v", before, got, given, want)
 	}
 }
 

@@ -3,7 +3,7 @@ package version
 import "testing"
 
 func TestHolds(t *testing.T) {
-	table, a, b := NewTable(), []Slot{Tag("a")}, []Slot{Tag("b")}
+	table, a, b := NewTable(1<<20), []Slot{Tag("a")}, []Slot{Tag("b")}
 	want := func(when string, slots []Slot, stamp uint64, current bool) {
 		t.Helper()
 		if table.Current(slots, stamp) != current {
@@ -25,7 +25,7 @@ func TestHolds(t *testing.T) {
 }
 
 func TestAWriteThatSpansASchemaChangeHoldsEverything(t *testing.T) {
-	table, all := NewTable(), []Slot{All}
+	table, all := NewTable(1<<20), []Slot{All}
 	write := table.MarkPending([]Slot{Tag("a")})
 	table.EndPending(table.MarkPending(Everything()), Everything())
 	if !table.Pending(all) {
@@ -39,7 +39,7 @@ func TestAWriteThatSpansASchemaChangeHoldsEverything(t *testing.T) {
 }
 
 func TestAnyTableFollowsEveryTable(t *testing.T) {
-	versions, anyTable := NewTable(), []Slot{AnyTable}
+	versions, anyTable := NewTable(1<<20), []Slot{AnyTable}
 	stamp := versions.Stamp()
 	versions.Bump([]Slot{Name("public", "t"), Tag("a")})
 	if !versions.Current(anyTable, stamp) {
@@ -57,7 +57,7 @@ func TestAnyTableFollowsEveryTable(t *testing.T) {
 }
 
 func TestSchemaCurrentAndSchemaPendingFollowOnlyTheSchemaSlot(t *testing.T) {
-	versions, schema := NewTable(), []Slot{Schema}
+	versions, schema := NewTable(1<<20), []Slot{Schema}
 	want := func(when string, stamp uint64, current, pending bool) {
 		t.Helper()
 		gotCurrent, gotPending := versions.SchemaCurrent(stamp), versions.SchemaPending()

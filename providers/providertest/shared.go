@@ -23,6 +23,7 @@ func Shared(t *testing.T, open func(*testing.T) providers.Shared) {
 		{"stores values until their ttl", testValues},
 		{"locks", testLocks},
 		{"delivers the feed in order", testOrder},
+		{"keeps a detail whole or drops it", testDetail},
 		{"gives a newcomer the versions", testNewcomer},
 		{"catches up an instance that is far behind", testFarBehind},
 		{"starts an epoch when it is behind an instance", testEpoch},
@@ -105,6 +106,37 @@ func testOrder(t *testing.T, s providers.Shared) {
 	if after.Clock < before.Clock || after.LongestLease < time.Hour {
 		t.Errorf("the clock went from %v to %v, and the longest lease is %v", before.Clock, after.Clock, after.LongestLease)
 	}
+}
+
+// testDetail sends details of several lengths, with invalidations that have none between them.
+func testDetail(t *testing.T, s providers.Shared) {
+	reader := join(t, s, "reader", time.Hour)
+	writer := join(t, s, "writer", time.Hour)
+	sent := map[uint64][]byte{}
+	check := func(items []providers.Invalidation) {
+		t.Helper()
+		for _, item := range items {
+			if len(item.Detail) > 0 && !bytes.Equal(item.Detail, sent[item.Seq]) {
+				t.Errorf("invalidation %d has a detail of %d bytes that is not the one of %d which was sent", item.Seq, len(item.Detail), len(sent[item.Seq]))
+			}
+			if item.From != "writer" || !slices.Equal(item.Slots, []providers.Slot{5}) {
+				t.Errorf("invalidation %d is of %v from %q, want slot 5 from the writer", item.Seq, item.Slots, item.From)
+			}
+		}
+	}
+	for i, length := range []int{1, 0, 256, 256, 0, 0, 5000, 100_000, 0} {
+		// Each byte value is among them, and no two are the same.
+		detail := make([]byte, length)
+		for j := range detail {
+			detail[j] = byte(i + j)
+		}
+		// A detail without slots belongs to no invalidation.
+		writer.sync(providers.SyncRequest{Detail: []byte("stray")})
+		reply := writer.sync(providers.SyncRequest{Slots: []providers.Slot{5}, Detail: detail})
+		sent[reply.Seq] = detail
+		check(reply.Missed)
+	}
+	check(reader.renew().Missed)
 }
 
 func testNewcomer(t *testing.T, s providers.Shared) {
@@ -243,8 +275,17 @@ func testWatch(t *testing.T, s providers.Shared) {
 	if n != (providers.Notice{}) {
 		t.Errorf("the first notice is %v, want the zero one", n)
 	}
-	reply := writer.send(3, 4)
+	detail := []byte("\x00\xff detail")
+	reply := writer.sync(providers.SyncRequest{Slots: []providers.Slot{3, 4}, Detail: detail})
 	n = next()
+	// The notice and the reply may each have dropped the detail.
+	for _, item := range []*providers.Invalidation{n.Appended, &reply.Missed[0]} {
+		if item != nil && (len(item.Detail) == 0 || bytes.Equal(item.Detail, detail)) {
+			item.Detail = nil
+		} else {
+			t.Errorf("got %v, want an invalidation with the detail that was sent, or with none", item)
+		}
+	}
 	if n.Position != reply.Position || !reflect.DeepEqual(n.Appended, &reply.Missed[0]) {
 		t.Errorf("got a notice of %v at %v, want %v at %v", n.Appended, n.Position, reply.Missed[0], reply.Position)
 	}

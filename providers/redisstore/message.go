@@ -1,6 +1,7 @@
 package redisstore
 
 import (
+	"encoding/base64"
 	"encoding/binary"
 	"errors"
 	"fmt"
@@ -17,6 +18,9 @@ const (
 	formatVersion = "1"
 	// noSender stands in a message for an invalidation that the script itself has appended.
 	noSender = "-"
+	// beforeDetail stands between a message's sender and its detail. A release that knows of no detail
+	// takes both for the sender's name, and so reads the slots as it always has.
+	beforeDetail = "+"
 	// A page has the versions of slotsPerPage slots, each a big-endian number of versionBytes.
 	slotsPerPage = 64
 	versionBytes = 6
@@ -59,8 +63,8 @@ func parseSlots(list string) (slots []providers.Slot, ok bool) {
 	return slots, true
 }
 
-// parseMessage reads "1 sender slot,slot". Whatever it cannot read invalidates everything,
-// so a release with a newer format still invalidates this one.
+// parseMessage reads "1 sender slot,slot" or "1 sender+detail slot,slot". Whatever it cannot read
+// invalidates everything, so a release with a newer format still invalidates this one.
 func parseMessage(message string, seq uint64) providers.Invalidation {
 	format, rest, _ := strings.Cut(message, " ")
 	sender, list, _ := strings.Cut(rest, " ")
@@ -68,7 +72,19 @@ func parseMessage(message string, seq uint64) providers.Invalidation {
 	if format != formatVersion || !ok {
 		return providers.Invalidation{Seq: seq, Slots: providers.Everything()}
 	}
-	return providers.Invalidation{Seq: seq, From: strings.TrimPrefix(sender, noSender), Slots: slots}
+	sender, detail, _ := strings.Cut(sender, beforeDetail)
+	return providers.Invalidation{Seq: seq, From: strings.TrimPrefix(sender, noSender), Slots: slots, Detail: parseDetail(detail)}
+}
+
+func formatDetail(detail []byte) string { return base64.RawURLEncoding.EncodeToString(detail) }
+
+// parseDetail returns nil for a detail that is missing or damaged.
+func parseDetail(text string) []byte {
+	detail, err := base64.RawURLEncoding.DecodeString(text)
+	if err != nil || len(detail) == 0 {
+		return nil
+	}
+	return detail
 }
 
 // formatTableLeases writes "name:until:slots " for each, with until in microseconds.

@@ -110,6 +110,7 @@ func (s *Store) Sync(ctx context.Context, r providers.SyncRequest) (providers.Sy
 		forgottenLease.Microseconds(),
 		formatTableLeases(r.Vouches),
 		strings.Join(r.Withdrawn, " "),
+		formatDetail(r.Detail),
 	).StringSlice()
 	if redis.HasErrorPrefix(err, "WRONGTYPE") {
 		err = fmt.Errorf("%w: delete the key %s, or choose another prefix", err, s.prefix+feedKey)

@@ -1,6 +1,7 @@
 package redisstore
 
 import (
+	"bytes"
 	"crypto/rand"
 	"encoding/hex"
 	"os"
@@ -92,6 +93,72 @@ func TestWhatCannotBeReadInvalidatesEverything(t *testing.T) {
 	for _, payload := range []string{"2 1 1 1 1", "1 1 1", "1 x 1 1 1", ""} {
 		if got := parseNotice(payload); got != (providers.Notice{}) {
 			t.Errorf("notice %q reads as %v, want one that asks for a Sync", payload, got)
+		}
+	}
+}
+
+// The golden message is that of instance "writer", which has sent the slots 19951 and 36335 with this detail.
+// Its bytes need both of the characters in which the variants of base64 differ, and would need padding.
+func TestFormatVersion1WithDetail(t *testing.T) {
+	want := providers.Invalidation{Seq: 1, From: "writer", Slots: []providers.Slot{19951, 36335}, Detail: []byte{1, 0, 0, 0xfb, 0xef, 0xff, 0x20}}
+	message := golden(t, "message-detail-v1.txt")
+	got := parseMessage(message, 1)
+	if !reflect.DeepEqual(got, want) {
+		t.Errorf("the message reads as %v, want %v", got, want)
+	}
+	// This is how a release that knows of no detail finds the slots.
+	fields := strings.SplitN(message, " ", 3)
+	if fields[0] != "1" || fields[2] != "19951,36335" {
+		t.Errorf("an older release reads the message as %q", fields)
+	}
+
+	client := startRedis(t)
+	_, err := New(client).Sync(t.Context(), providers.SyncRequest{Instance: want.From, Slots: want.Slots, Detail: want.Detail})
+	must(t, err)
+	stored := client.HGet(t.Context(), "querycache:meta", "f:1").Val()
+	if stored != message {
+		t.Errorf("the ring has %q, want %q", stored, message)
+	}
+}
+
+func TestADetailThatIsTooLongForTheRingIsOnlyPublished(t *testing.T) {
+	const longest = 4096 * 3 / 4 // The script's limit is on base64.
+	client := startRedis(t)
+	store := New(client)
+	subscription := client.Subscribe(t.Context(), "querycache:feed")
+	defer subscription.Close()
+	_, err := subscription.Receive(t.Context())
+	must(t, err)
+	reply, err := store.Sync(t.Context(), providers.SyncRequest{Instance: "reader", Lease: time.Hour})
+	must(t, err)
+
+	for length, inRing := range map[int]bool{longest: true, longest + 1: false} {
+		want := providers.Invalidation{Seq: reply.Seq + 1, From: "writer", Slots: []providers.Slot{5}, Detail: bytes.Repeat([]byte{0xff}, length)}
+		_, err = store.Sync(t.Context(), providers.SyncRequest{Instance: want.From, Slots: want.Slots, Detail: want.Detail})
+		must(t, err)
+		message, err := subscription.ReceiveMessage(t.Context())
+		must(t, err)
+		if !reflect.DeepEqual(parseNotice(message.Payload).Appended, &want) {
+			t.Errorf("a detail of %d bytes is not published whole", length)
+		}
+
+		if !inRing {
+			want.Detail = nil
+		}
+		reply, err = store.Sync(t.Context(), providers.SyncRequest{Instance: "reader", Applied: reply.Position, Lease: time.Hour})
+		must(t, err)
+		if !reflect.DeepEqual(reply.Missed, []providers.Invalidation{want}) {
+			t.Errorf("after a detail of %d bytes the reader gets %d invalidations, want one with the slots and %d bytes", length, len(reply.Missed), len(want.Detail))
+		}
+	}
+}
+
+func TestADetailThatCannotBeReadIsDropped(t *testing.T) {
+	want := providers.Invalidation{Seq: 3, From: "a", Slots: []providers.Slot{5}}
+	for _, message := range []string{"1 a+ 5", "1 a+AQAAA 5", "1 a+AQAA* 5", "1 a+AQAA+AQAA 5"} {
+		got := parseMessage(message, 3)
+		if !reflect.DeepEqual(got, want) {
+			t.Errorf("message %q reads as %v", message, got)
 		}
 	}
 }

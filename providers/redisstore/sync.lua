@@ -26,11 +26,13 @@ local request = {
   forgottenLease = tonumber(ARGV[9]), -- how long to take the leases of a lost epoch to be
   tableLeases = ARGV[10],
   withdrawn = ARGV[11], -- names with spaces between them
+  detail = ARGV[12], -- in base64, or empty
 }
 
 local FORMAT_VERSION = '1'
 local RING_SIZE = 1024
-local MAX_RING_MESSAGE = 2048 -- bytes
+local MAX_RING_MESSAGE = 2048 -- bytes, without the detail
+local MAX_RING_DETAIL = 4096
 local SLOTS_PER_PAGE = 64
 local PAGES = 2048
 local VERSION_FORMAT, VERSION_BYTES = '>I6', 6
@@ -38,6 +40,7 @@ local STATE_FORMAT, STATE_BYTES = '>ddddddddd', 72
 local LEASE_FORMAT = '>ddd'
 local TABLE_LEASE_PATTERN = '(%w+):(%d+):([%d,]*)'
 local NO_SENDER = '-'
+local BEFORE_DETAIL = '+'
 local EVERYTHING = '0,1' -- providers.Everything
 
 -- decimal formats a whole number. Lua's own conversion keeps only 14 digits.
@@ -124,15 +127,24 @@ local function setVersions(slots)
 end
 
 -- append adds an invalidation to the feed. If its sender awaits it, the notice says so too.
-local function append(sender, slots, await)
+local function append(sender, slots, detail, await)
   feed.seq = feed.seq + 1
   if await then
     feed.awaited = feed.seq
   end
   setVersions(slots)
-  local message = FORMAT_VERSION .. ' ' .. sender .. ' ' .. slots
-  local fitsRing = #message <= MAX_RING_MESSAGE
-  redis.call('HSET', key, ringField(feed.seq), fitsRing and message or '')
+  local plain = FORMAT_VERSION .. ' ' .. sender .. ' ' .. slots
+  local message = plain
+  if detail ~= '' then
+    message = FORMAT_VERSION .. ' ' .. sender .. BEFORE_DETAIL .. detail .. ' ' .. slots
+  end
+  local kept = message
+  if #plain > MAX_RING_MESSAGE then
+    kept = ''
+  elseif #detail > MAX_RING_DETAIL then
+    kept = plain
+  end
+  redis.call('HSET', key, ringField(feed.seq), kept)
   appended[feed.seq] = message
   notify(message)
 end
@@ -252,14 +264,14 @@ if feed.clock >= feed.sweepAt then
   members = table.concat(alive, ' ')
 end
 if leaseLapsed then
-  append(NO_SENDER, EVERYTHING)
+  append(NO_SENDER, EVERYTHING, '')
 end
 
 -- Step 4: append the caller's slots, and acknowledge what every member has applied.
 
 if request.slots ~= '' then
   local callerUpToDate = callerInEpoch and appliedSeq == feed.seq
-  append(request.instance, request.slots, request.await)
+  append(request.instance, request.slots, request.detail, request.await)
   if callerUpToDate and request.lease > 0 then
     writeLease(feed.seq) -- It has applied its own invalidation already.
   end
