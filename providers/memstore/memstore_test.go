@@ -30,6 +30,22 @@ func TestBound(t *testing.T) {
 	}
 }
 
+func TestUsesCountOnlyOnceEvictionIsInSight(t *testing.T) {
+	s := New(100 * 1200)
+	for range 1000 {
+		s.Set(0, kilobyte{})
+	}
+	if s.crowded.Load() {
+		t.Error("one entry that is replaced again and again crowds the store")
+	}
+	for hash := range uint64(60) {
+		s.Set(hash, kilobyte{})
+	}
+	if !s.crowded.Load() || s.Get(0) == nil {
+		t.Error("a store that is over half full does not count uses, or has lost an entry")
+	}
+}
+
 func TestFewEntriesHitInALongerLoop(t *testing.T) {
 	const room, keys = 15, 100
 	// Each store counts uses under a random seed that cannot be set. In about one store in 6,000, two of
