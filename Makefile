@@ -10,7 +10,7 @@ RACE_FLAGS := -race -parallel=8 -timeout=20m
 # shadow memory in place instead of mapping it anew. Nor does it sleep a second as each package exits.
 RACE_ENV := GOGC=400 GORACE="clear_shadow_mmap_threshold=16777216 atexit_sleep_ms=0 $$GORACE"
 
-.PHONY: test test-root test-scenarios test-integration test-portable test-newest demo lint apidiff fuzz soak bench
+.PHONY: test test-root test-scenarios test-integration test-portable test-newest demo lint apidiff fuzz mutants soak bench
 
 # Run every test, with the race detector, on throwaway servers.
 test:
@@ -59,6 +59,11 @@ apidiff:
 fuzz:
 	@scripts/install.sh cc
 	@scripts/fuzz.sh $(FUZZTIME)
+
+# Take out each guard of invalidation by columns and rows in turn, and see that the twin test notices.
+mutants:
+	@scripts/install.sh cc postgres
+	go -C integration run ./mutants $(MUTANTFLAGS)
 
 # Run three instances under random Redis faults for SOAKTIME, strict and not.
 soak:
