@@ -15,7 +15,9 @@ import (
 
 const explainHelp = `Usage: querycache explain [flags] SQL
 
-Says whether the statement would be cached, why not, and which tables it reads and invalidates.
+Says whether the statement would be cached, why not, which tables it reads and invalidates, and
+which of their columns and rows it depends on and changes.
+
 The statement is not run. Give - to read it from standard input, and put -- before one that begins
 with a comment. The role and search_path are those of the database URL.
 `
@@ -102,6 +104,8 @@ func printJSON(out io.Writer, e querycache.Explanation) error {
 		Reads          []string `json:"reads"`
 		Invalidates    []string `json:"invalidates"`
 		InvalidatesAll bool     `json:"invalidates_all"`
+		DependsOn      []string `json:"depends_on"`
+		Changes        []string `json:"changes"`
 	}{
 		Cacheable: e.Cacheable,
 		Reason:    e.Reason,
@@ -109,6 +113,8 @@ func printJSON(out io.Writer, e querycache.Explanation) error {
 		Reads:          append([]string{}, e.Reads...),
 		Invalidates:    append([]string{}, e.Invalidates...),
 		InvalidatesAll: e.InvalidatesAll,
+		DependsOn:      append([]string{}, e.DependsOn...),
+		Changes:        append([]string{}, e.Changes...),
 	})
 }
 
@@ -122,6 +128,14 @@ func printText(out io.Writer, e querycache.Explanation) error {
 	if e.InvalidatesAll {
 		invalidates = "everything"
 	}
-	_, err := fmt.Fprintf(out, "cacheable:   %s\nreads:       %s\ninvalidates: %s\n", cacheable, reads, invalidates)
+	var text strings.Builder
+	fmt.Fprintf(&text, "cacheable:   %s\nreads:       %s\ninvalidates: %s\n", cacheable, reads, invalidates)
+	for _, line := range e.DependsOn {
+		fmt.Fprintf(&text, "depends on:  %s\n", line)
+	}
+	for _, line := range e.Changes {
+		fmt.Fprintf(&text, "changes:     %s\n", line)
+	}
+	_, err := io.WriteString(out, text.String())
 	return err
 }

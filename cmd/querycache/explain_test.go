@@ -51,26 +51,37 @@ func hungServer(t *testing.T) string {
 	return listener.Addr().String()
 }
 
-const readsOrders = "cacheable:   yes\nreads:       public.orders\ninvalidates: nothing\n"
+const readsOrders = `cacheable:   yes
+reads:       public.orders
+invalidates: nothing
+depends on:  public.orders: shows id; knows its rows by id
+`
 
 func TestExplain(t *testing.T) {
 	e := env{"DATABASE_URL": newDatabase(t)}
-	e.run(t, "explain", "SELECT * FROM orders WHERE id = $1").prints(readsOrders)
+	e.run(t, "explain", "SELECT * FROM orders").prints(readsOrders)
 	e.run(t, "explain", "--", "-- a comment\nTABLE orders").prints(readsOrders)
 	e.runWithInput(t, strings.NewReader("\uFEFFTABLE orders;\r\n"), "explain", "-").prints(readsOrders)
 	e.run(t, "explain", "TABLE orders", "-json").
-		prints(`{"cacheable":true,"reason":"","reads":["public.orders"],"invalidates":[],"invalidates_all":false}` + "\n")
+		prints(`{"cacheable":true,"reason":"","reads":["public.orders"],"invalidates":[],"invalidates_all":false,` +
+			`"depends_on":["public.orders: shows id; knows its rows by id"],"changes":[]}` + "\n")
 	e.run(t, "explain", "-database", e["DATABASE_URL"]+"&search_path=sales", "TABLE orders").
-		prints(strings.ReplaceAll(readsOrders, "public", "sales"))
+		prints("cacheable:   yes\nreads:       sales.orders\ninvalidates: nothing\ndepends on:  sales.orders: shows id\n")
+	const deleteProduct = "DELETE FROM products WHERE id = $1"
+	if got := e.run(t, "explain", "-json", deleteProduct); !strings.Contains(got.out, `"depends_on":[],"changes":["public.products: deletes rows`) {
+		t.Errorf("%s gave %+v, want its change and no dependencies", deleteProduct, got)
+	}
 
 	execute(t, e["DATABASE_URL"], "INSERT INTO orders VALUES (1)")
 	for statement, words := range map[string][]string{
-		"TABLE all_orders":         {"cacheable:   yes", "public.orders"},
-		"SELECT now() FROM orders": {"cacheable:   no: ", "clock"},
-		"DELETE FROM orders":       {"cacheable:   no: ", `invalidates: public."Order Lines", public.orders`},
-		"DROP TABLE orders":        {"cacheable:   no: ", "invalidates: everything"},
-		"SELEKT 1":                 {"cacheable:   no: ", "invalidates: everything"},
-		"TABLE missing":            {"cacheable:   no: ", "missing"},
+		"SELECT * FROM orders WHERE id = $1": {"cacheable:   yes", "depends on:  public.orders: rows where id = $1"},
+		"DELETE FROM orders WHERE id = $1":   {"changes:     public.orders: deletes rows where id = $1\n", `changes:     public."Order Lines": deletes rows`},
+		"TABLE all_orders":                   {"cacheable:   yes", "public.orders"},
+		"SELECT now() FROM orders":           {"cacheable:   no: ", "clock"},
+		"DELETE FROM orders":                 {"cacheable:   no: ", `invalidates: public."Order Lines", public.orders`},
+		"DROP TABLE orders":                  {"cacheable:   no: ", "invalidates: everything"},
+		"SELEKT 1":                           {"cacheable:   no: ", "invalidates: everything"},
+		"TABLE missing":                      {"cacheable:   no: ", "missing"},
 	} {
 		got := e.run(t, "explain", statement)
 		for _, word := range words {

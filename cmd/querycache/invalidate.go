@@ -22,6 +22,13 @@ Spell tables as in SQL: orders, sales.orders, '"Order Lines"'.
 With a database, it also covers the tables that these reach by triggers and foreign keys, and fails
 for a name that matches nothing. Without one, it cannot check the names. If the database cannot
 be read, it says so and invalidates everything.
+
+If the job wrote only some rows of one table, name them with -where, and the other rows stay cached:
+
+  querycache invalidate orders -where customer_id=7 -where customer_id=8
+
+Each row that it wrote must have had one of the values, both before and after. A value is all that
+follows the first "=", without SQL's quotes. Without a database, the whole table is invalidated.
 `
 
 // An invalidation is what the command line of invalidate asks for.
@@ -29,6 +36,8 @@ type invalidation struct {
 	// Either all is set, or there are tables or tags.
 	tables, tags []string
 	all          bool
+	// where is given only with exactly one table.
+	where rowFilter
 
 	redis  redisAddress
 	prefix string
@@ -48,6 +57,7 @@ func parseInvalidation(args []string, t terminal) (*invalidation, error) {
 		in.tags = append(in.tags, tag)
 		return nil
 	})
+	flags.Func("where", "invalidate only the rows with `COLUMN=VALUE`; may be repeated for one column", in.where.add)
 	flags.BoolVar(&in.all, "all", false, "invalidate everything")
 	flags.StringVar(&in.redis.url, "redis", "", "the `URL` of Redis, or of a sentinel with ?master_name=NAME (default $REDIS_URL)")
 	flags.BoolVar(&in.redis.cluster, "cluster", false, "the URL is that of a Redis Cluster")
@@ -64,6 +74,9 @@ func parseInvalidation(args []string, t terminal) (*invalidation, error) {
 	in.redis.url = cmp.Or(in.redis.url, t.getenv("REDIS_URL"))
 	in.databaseURL = cmp.Or(in.databaseURL, t.getenv("DATABASE_URL"))
 
+	if in.where.isGiven() && len(in.tables) != 1 {
+		return nil, usageError("-where needs exactly one table: run the command once for each")
+	}
 	hasNames := len(in.tables) > 0 || len(in.tags) > 0
 	if in.all && hasNames {
 		return nil, usageError("-all leaves nothing for tables or tags to add: give one or the other")
@@ -115,15 +128,23 @@ func invalidate(ctx context.Context, args []string, t terminal) error {
 			warnUnchecked(t, err)
 			everything = true
 		} else {
-			// InvalidateTables looks the names up in every database that the cache wraps.
+			// The cache looks the names up in every database that it wraps.
 			db := openDatabase(cache, config)
 			defer db.Close()
 		}
 	}
 
-	if everything {
+	if in.where.isGiven() && in.databaseURL == "" {
+		fmt.Fprintln(t.err, "querycache: -where needs a database, so the whole table is invalidated: set DATABASE_URL or give -database")
+		in.where = rowFilter{}
+	}
+
+	switch {
+	case everything:
 		err = cache.InvalidateAll(ctx)
-	} else {
+	case in.where.isGiven():
+		err = invalidateRows(ctx, cache, in)
+	default:
 		err = invalidateNames(ctx, cache, in)
 	}
 	if err != nil {
@@ -152,8 +173,20 @@ func invalidateNames(ctx context.Context, cache *querycache.Cache, in *invalidat
 	return errors.Join(tablesErr, tagsErr)
 }
 
+// invalidateRows invalidates the tags first, so that an unknown table or column does not keep them
+// from being invalidated.
+func invalidateRows(ctx context.Context, cache *querycache.Cache, in *invalidation) error {
+	if err := cache.InvalidateTags(ctx, in.tags...); err != nil {
+		return err
+	}
+	return cache.InvalidateRows(ctx, in.tables[0], in.where.column, in.where.values...)
+}
+
 func listNames(in *invalidation) string {
 	names := slices.Clone(in.tables)
+	if in.where.isGiven() {
+		names[0] += " for " + in.where.describe()
+	}
 	for _, tag := range in.tags {
 		names = append(names, "tag "+tag)
 	}

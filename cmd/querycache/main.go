@@ -19,6 +19,8 @@ const usage = `querycache works with the caches of programs that use github.com/
 
 Usage:
   querycache invalidate [flags] TABLE...   invalidate tables on every instance, through Redis
+  querycache invalidate [flags] TABLE -where COLUMN=VALUE
+                                           the same for some rows of one table
   querycache invalidate [flags] -tag TAG   the same for tags
   querycache invalidate [flags] -all       the same for everything
   querycache explain [flags] SQL           say what the cache would do with a statement
