@@ -13,5 +13,7 @@
 //	clients      GORM, sqlx, ent, bun, sqlc, lib/pq, otelsql and PgBouncer
 //	compat       this version beside the released ones
 //	install      getting the module as a user would
+//	workload     hits on the SQL of whole applications, beside their ceiling
+//	mutants      the command behind "make mutants"
 //	bench        the command behind "make bench"
 package integration

@@ -21,15 +21,24 @@ import (
 	"github.com/redis/go-redis/v9"
 
 	"github.com/querycache/querycache"
+	"github.com/querycache/querycache/integration/workload"
 	"github.com/querycache/querycache/internal/testserver"
 	"github.com/querycache/querycache/providers/redisstore"
 )
 
 var (
-	partPattern = flag.String("run", "", "measure only the parts whose names match this expression")
+	partPattern = flag.String("run", "", "measure only the parts whose names match this expression: applications, clients, memory hits, busy table, redis hits, overhead, hit rate, throughput, invalidation, survival, heap")
 	timePerSide = flag.Duration("time", 2*time.Second, "how long to run each side of a comparison")
 	chart       = flag.String("chart", "", "write the throughput chart, as SVG, to this file")
 	profile     = flag.String("cpuprofile", "", "write a CPU profile to this file")
+
+	workloadFiles = flag.String("workloads", "../testdata/workloads/*.txt", "applications, clients: the files to play, as a pattern from the folder integration")
+	pageCount     = flag.Int("pages", workload.FullLength, "applications, clients: how many pages to play")
+	deployments   = flag.String("deployments", "", "applications, clients: play only the deployments whose names match this expression")
+	perStatement  = flag.Bool("statements", false, "applications: also print the hits and the ceiling of each statement")
+	proxyDelay    = flag.Duration("delay", defaultDelay, "clients: how long the proxy is asked to hold traffic, in each direction")
+	writeCount    = flag.Int("writes", 1_000_000, "survival: how many writes the entries must survive")
+	writePause    = flag.Duration("pause", 0, "busy table: how long the background writer rests after each write")
 )
 
 // keys is how many rows of items the workloads use.
@@ -37,10 +46,12 @@ const keys = 10_000
 
 // A bench holds the servers and whatever a part has opened.
 type bench struct {
-	dsn     string
-	redis   *redis.Client
-	closers []func() error
-	stores  int // how many have been made; the last one's prefix has this number
+	postgres  *testserver.Postgres
+	dsn       string
+	redis     *redis.Client
+	closers   []func() error
+	stores    int // how many have been made; the last one's prefix has this number
+	databases int // how many have been made
 }
 
 func main() {
@@ -83,7 +94,7 @@ func run() (err error) {
 	defer func() { err = errors.Join(err, postgres.Close()) }()
 	server := must(testserver.StartRedis())
 	defer func() { err = errors.Join(err, server.Close()) }()
-	b := &bench{dsn: postgres.DSN("postgres"), redis: redis.NewClient(&redis.Options{Addr: server.Addr()})}
+	b := &bench{postgres: postgres, dsn: postgres.DSN("postgres"), redis: redis.NewClient(&redis.Options{Addr: server.Addr()})}
 	defer b.redis.Close()
 	if *profile != "" {
 		check(pprof.StartCPUProfile(must(os.Create(*profile))))
@@ -95,8 +106,9 @@ func run() (err error) {
 		name string
 		run  func()
 	}{
-		{"memory hits", b.memoryHits}, {"redis hits", b.redisHits}, {"overhead", b.overhead}, {"hit rate", b.hitRate},
-		{"throughput", b.throughput}, {"invalidation", b.invalidation}, {"heap", b.heap},
+		{"applications", b.applications}, {"clients", b.clients},
+		{"memory hits", b.memoryHits}, {"busy table", b.busyTable}, {"redis hits", b.redisHits}, {"overhead", b.overhead},
+		{"hit rate", b.hitRate}, {"throughput", b.throughput}, {"invalidation", b.invalidation}, {"survival", b.survival}, {"heap", b.heap},
 	} {
 		if selected.MatchString(part.name) {
 			fmt.Printf("\n== %s\n", part.name)
