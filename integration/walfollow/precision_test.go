@@ -27,13 +27,15 @@ func checkEffects(t *testing.T, pub *harness.Publisher, i harness.Instance, effe
 
 func list(queries ...string) []string { return queries }
 
-// documents has the columns that the log does not show plainly: a value in TOAST, a generated column,
-// and a float, which the database's setting would round to 15 digits.
+// documents has the columns that the log does not show plainly: a value in TOAST, a float, which the
+// database's setting would round to 15 digits, and a generated column. That has a table of its own, since
+// PostgreSQL 18 refuses updates while it is in the replica identity and not in the publication.
 const documents = `
-	CREATE TABLE documents (
-		id int PRIMARY KEY, title text, body text, score float8, pages int, sheets int GENERATED ALWAYS AS (pages / 2) STORED);
+	CREATE TABLE documents (id int PRIMARY KEY, title text, body text, score float8, pages int);
 	ALTER TABLE documents ALTER body SET STORAGE EXTERNAL, REPLICA IDENTITY FULL;
 	INSERT INTO documents VALUES (1, 'title', repeat('x', 3000), 0.3, 2), (2, 'title', 'short', 0, 2);
+	CREATE TABLE prints (id int PRIMARY KEY, pages int, sheets int GENERATED ALWAYS AS (pages / 2) STORED);
+	INSERT INTO prints VALUES (1, 2), (2, 2);
 	DO $$ BEGIN EXECUTE format('ALTER DATABASE %I SET extra_float_digits = 0', current_database()); END $$`
 
 // partitionedEvents has a partition whose columns are in another order than the root's.
@@ -51,7 +53,7 @@ const partitionedEvents = `
 func TestFollowerInvalidatesOnlyWhatChanged(t *testing.T) {
 	t.Parallel()
 	pub := harness.StartPublisher(t)
-	pub.Exec(harness.Blog, documents, partitionedEvents, `ALTER PUBLICATION cached ADD TABLE authors, posts, documents`)
+	pub.Exec(harness.Blog, documents, partitionedEvents, `ALTER PUBLICATION cached ADD TABLE authors, posts, documents, prints`)
 	i, _ := pub.Follow(pub.FollowerConfig(harness.LongLag))
 
 	// The log has only the key of an old row here, so a list is known by the rows that it holds.
@@ -81,14 +83,15 @@ func TestFollowerInvalidatesOnlyWhatChanged(t *testing.T) {
 	t.Run("columns", func(t *testing.T) {
 		show := func(column string) string { return `SELECT ` + column + ` FROM documents WHERE id = 1` }
 		set := func(assignment string) string { return `UPDATE documents SET ` + assignment + ` WHERE id = 1` }
-		title, body, sheets, above := show("title"), show("md5(body)"), show("sheets"), show("score > 0.3")
+		title, body, above := show("title"), show("md5(body)"), show("score > 0.3")
+		sheets := func(id string) string { return `SELECT sheets FROM prints WHERE id = ` + id }
 		checkEffects(t, pub, i, []loggedEffect{
 			{"plain", set(`title = 'new'`), list(title, show("*")), list(body, above, `SELECT sum(pages) FROM documents`)},
 			{"the same value", set(`title = title`), list(show("xmin::text")), list(title, body)},
 			{"to NULL", set(`title = NULL`), list(title), list(body)},
 			{"from NULL to empty", set(`title = ''`), list(title), list(body)},
 			{"in TOAST", set(`body = repeat('y', 3000)`), list(body), list(title)},
-			{"generated", set(`pages = 4`), list(sheets, `SELECT id FROM documents WHERE sheets = 2`), list(title, body)},
+			{"generated", `UPDATE prints SET pages = 4 WHERE id = 1`, list(sheets("1"), `SELECT id FROM prints WHERE sheets = 2`), list(sheets("2"))},
 			{"the last digit of a float", set(`score = 0.30000000000000004`), list(above), list(title)},
 		}...)
 	})
