@@ -88,26 +88,32 @@ func (c Class) appendSlice(hashes []uint64, v reflect.Value) (_ []uint64, certai
 
 // appendValuer hashes the result of a Value method. A driver may call that method or look at the
 // underlying value. So outside the trusted packages, the two must have the same hash.
-func (c Class) appendValuer(hashes []uint64, v reflect.Value, array bool) (out []uint64, certain bool) {
-	defer func() {
-		if recover() != nil { // the driver will call the method too, and meet the panic itself
-			out = nil
-			certain = false
-		}
-	}()
+func (c Class) appendValuer(hashes []uint64, v reflect.Value, array bool) (_ []uint64, certain bool) {
 	trusted := isTrusted(v.Type())
 	underlying, hasUnderlying := c.appendPlain(nil, v, array)
 	if !trusted && !hasUnderlying {
 		return nil, false
 	}
-	valuer, _ := reflect.TypeAssert[driver.Valuer](v)
-	value, err := valuer.Value()
-	if err != nil || value == nil {
+	value, ok := callValuer(v)
+	if !ok || value == nil {
 		return nil, false
 	}
 	returned, certain := c.appendPlain(nil, reflect.ValueOf(value), array)
 	agrees := trusted || slices.Equal(returned, underlying)
 	return append(hashes, returned...), certain && agrees
+}
+
+// callValuer returns the result of a Value method, unless that fails or panics. Even a trusted one may
+// panic, since an sql.Null[T] calls a method of the user's.
+func callValuer(v reflect.Value) (value driver.Value, ok bool) {
+	defer func() {
+		if recover() != nil { // The driver will call the method too, and meet the panic itself.
+			value, ok = nil, false
+		}
+	}()
+	valuer, _ := reflect.TypeAssert[driver.Valuer](v)
+	value, err := valuer.Value()
+	return value, err == nil
 }
 
 // isSentAsItsTarget reports a pointer type whose own methods make no difference to what is sent.

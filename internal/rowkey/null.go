@@ -57,12 +57,6 @@ func hasNoMethodsOfItsOwn(pointer reflect.Type) bool {
 
 // valuerIsNull asks a value such as an sql.NullTime.
 func valuerIsNull(v reflect.Value) (null, certain bool) {
-	defer func() {
-		if recover() != nil { // An sql.Null[T] calls a method of the user's.
-			null, certain = false, false
-		}
-	}()
-	valuer, _ := reflect.TypeAssert[driver.Valuer](v)
-	value, err := valuer.Value()
-	return value == nil, err == nil && (value == nil || isScalar(reflect.TypeOf(value)))
+	value, ok := callValuer(v)
+	return value == nil, ok && (value == nil || isScalar(reflect.TypeOf(value)))
 }
