@@ -61,8 +61,12 @@ func (s *Snapshot) Cover(job Job, declarations []Declaration) Coverage {
 func (s *Snapshot) jobPins(job Job, rel *relation) []footprint.Pin {
 	c := rel.column(job.Column)
 	isTable := rel.kind == kindTable || rel.kind == kindPartitioned
-	if c == nil || !isTable || s.describeColumn(c).Class == rowkey.None {
+	if c == nil || !isTable {
 		return nil
 	}
-	return []footprint.Pin{{Column: c.name, Class: s.describeColumn(c).Class, Values: job.Values, Origin: footprint.Assigned}}
+	class := s.describeColumn(c).Class
+	if class == rowkey.None {
+		return nil
+	}
+	return []footprint.Pin{{Column: c.name, Class: class, Values: job.Values, Origin: footprint.Assigned}}
 }
